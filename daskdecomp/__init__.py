@@ -1,0 +1,1 @@
+"""A solver for convex problems made of many blocks tied by linear constraints."""

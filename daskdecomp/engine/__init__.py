@@ -1,0 +1,1 @@
+"""Task graphs, tree reduction and the memory budget."""

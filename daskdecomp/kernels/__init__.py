@@ -1,0 +1,1 @@
+"""Numerics on one partition: arrays in, arrays out."""

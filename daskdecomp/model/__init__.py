@@ -1,0 +1,1 @@
+"""Blocks, terms, partitions and structure detection."""

@@ -1,0 +1,1 @@
+"""The Zarr layout of problems, checkpoints and results."""
