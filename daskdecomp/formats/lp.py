@@ -64,17 +64,15 @@ class _Parser:
         if self._section() is None:
             raise tokens.unexpected("+, - or a section such as Subject To")
         while (section := self._section()) != "end":
-            tokens.take()
-            if tokens.text == ":":
-                tokens.take()
-            while self._section(listing=section in ("integers", "binaries")) is None:
+            header = tokens.take()
+            while self._section() is None or (section in ("integers", "binaries") and self._is_listed(header)):
                 self._statement(section)
         tokens.take()
         if tokens.text != END_OF_FILE:
             raise Refusal("text after End", tokens.line)
         return self._build(costs, offset, maximize)
 
-    def _section(self, listing: bool = False) -> str | None:
+    def _section(self) -> str | None:
         """The section that starts here. Words such as `gen` and `bin` are also good names for columns and rows."""
         tokens = self.tokens
         word = " ".join(tokens.text.lower().split())
@@ -83,9 +81,14 @@ class _Parser:
         follower = tokens.next_text if tokens.next_line == tokens.line else END_OF_FILE
         if " " not in word and (follower in OPERATORS or follower.lower() == "free"):
             return None
-        if listing and tokens.text in self.columns and tokens.next_text != END_OF_FILE:
-            return None
         return _SECTIONS[word]
+
+    def _is_listed(self, header: str) -> bool:
+        """Whether a keyword in a list of columns is one of them: it is indented, or not styled like the header."""
+        word = self.tokens.text
+        if word not in self.columns or self.tokens.next_text == END_OF_FILE:
+            return False
+        return self.tokens.indented() or (len(word) > 4, word.islower()) != (len(header) > 4, header.islower())
 
     def _statement(self, section: str | None) -> None:
         if self.tokens.text == END_OF_FILE:
@@ -150,7 +153,7 @@ class _Parser:
                     if tokens.text == "*":
                         tokens.take()
                     else:
-                        has_column = tokens.at_name() and not (tokens.starts_line() and self._section())
+                        has_column = tokens.at_name() and tokens.next_text != ":" and not self._section()
                 if has_column:
                     column = self._column()
                     total = terms[column] = terms.get(column, 0.0) + value

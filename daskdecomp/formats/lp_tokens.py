@@ -1,6 +1,7 @@
 """The tokens of an LP file."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 
 from daskdecomp.formats.text import Refusal, Source, quote
@@ -11,7 +12,8 @@ END_OF_FILE = ""
 
 _TOKEN = re.compile(
     r"""
-      (?: [0-9]++ \.?+ [0-9]*+ | \. [0-9]++ ) (?: [eE] [+-]?+ [0-9]++ )?+
+      [0-9] [^\s+\-*^/:\[\]<>=]{0,255}+ (?=:)  # a label may start with a digit
+    | (?: [0-9]++ \.?+ [0-9]*+ | \. [0-9]++ ) (?: [eE] [+-]?+ [0-9]++ )?+
     | (?i: subject\s++to | such\s++that | semi-continuous | (?:lazy|general)\s++constraints | user\s++cuts ) (?!\S)
     | [^\s+\-*^/:\[\]<>=] (?: \( [^\s()]*+ \) | \[ [^\s\[\]]*+ \] | [^\s+\-*^:\[\]<>=] )*+
     | [<>]=?+ | =[<>=]?+ | -> | \S
@@ -28,6 +30,7 @@ class Tokens:
 
     def __init__(self, source: Source) -> None:
         self.source = source
+        self._unindented: deque[int] = deque(maxlen=2)  # of the lines that the two tokens can be on
         self._stream = self._scan()
         self.line, self.text = next(self._stream)
         self.next_line, self.next_text = next(self._stream)
@@ -40,6 +43,9 @@ class Tokens:
 
     def starts_line(self) -> bool:
         return self.line > self.source.line
+
+    def indented(self) -> bool:
+        return self.line not in self._unindented
 
     def at_number(self) -> bool:
         text = self.text
@@ -60,6 +66,8 @@ class Tokens:
             code = line.partition("\\")[0]
             if not code.isascii() and (sign := _TYPESET.search(code)):
                 raise Refusal(f"{quote(sign[0])} is a typeset sign; write -, <=, >=, * or inf", number)
+            if code and not code[0].isspace():
+                self._unindented.append(number)
             for text in _TOKEN.findall(code):
                 yield number, _SPELLINGS.get(text, text)
         while True:

@@ -68,6 +68,8 @@ class _Parser:
         self.ranges: dict[int, float] = {}
         self.bounds = Bounds(records)
         self.marked: dict[int, int] = {}  # the columns between integer markers, and the line of each
+        # Pyomo leaves a column out of COLUMNS if it is only in quadratic terms. Its bound is held here until then.
+        self.undeclared: dict[int, int] = {}
         self.integer: list[int] = []
         self.sets = {section: Sets(records, section) for section in ("RHS", "RANGES", "BOUNDS")}
         self.maximize: bool | None = None
@@ -81,6 +83,8 @@ class _Parser:
             keyword = _SYNONYMS.get(keyword, keyword)
             if keyword in _UNSUPPORTED:
                 raise Refusal(f"{_UNSUPPORTED[keyword]} ({keyword}) are not supported")
+            if len(words) > 1 and keyword not in ("NAME", "OBJNAME", "QSECTION"):
+                raise Refusal(f"unexpected {quote(' '.join(words))} after {keyword}")
             if keyword in seen:
                 raise Refusal(f"a second {keyword} section")
             if keyword == "OBJNAME" and "COLUMNS" in seen:
@@ -93,6 +97,8 @@ class _Parser:
             self._read_section(keyword, words)
         if "COLUMNS" not in seen:
             raise Refusal("the file has no COLUMNS section")
+        for column, line in self.undeclared.items():
+            raise Refusal(f"unknown column {quote(list(self.columns)[column])}", line)
         return self._build()
 
     def _read_section(self, keyword: str, words: list[str]) -> None:
@@ -149,19 +155,17 @@ class _Parser:
 
     def _read_columns(self) -> None:
         rows, numbers, add_index, add_value = self.rows, self.numbers, self.indices.append, self.values.append
+        markers = [word for word in ("'MARKER'", "MARKER") if word not in rows]
         last_column = [-1] * len(rows)
         name, column, integer = None, -1, False
         for fields in self.records.body():
             count = len(fields)
-            if count > 1 and fields[1] == "'MARKER'":
-                name, integer = None, self._marker(fields)
-                continue
             if count != 3 and count != 5:
                 raise wrong_fields(fields, "a column, then one or two pairs of row and value")
+            if fields[1] in markers:
+                name, integer = None, self._marker(fields)
+                continue
             if fields[0] != name and (fields[0] or name is None):
-                if fields[1] == "MARKER" and "MARKER" not in rows:
-                    name, integer = None, self._marker(fields)
-                    continue
                 name = fields[0]
                 column = self._add_column(name, integer)
             for place in (1,) if count == 3 else (1, 3):
@@ -182,8 +186,7 @@ class _Parser:
             raise Refusal(f"column {quote(name)} appears twice; a column's lines must follow one another")
         column = self.columns[name] = len(self.starts)
         self.starts.append(len(self.values))
-        check_count(column + 1, "columns")
-        check_count(self.starts[column], "entries")
+        check_count(len(self.values), "entries")  # every column has one, so this limits the columns too
         if integer:
             self.marked[column] = self.records.line
         return column
@@ -239,7 +242,8 @@ class _Parser:
             _, set_name, name, text = fields
             column, value = columns.get(name), limits[text]
             if column is None:
-                raise Refusal(f"unknown column {quote(name)}")
+                column = self._add_column(name, integer=False)
+                self.undeclared[column] = self.records.line
             if not set_name == sets.current == sets.first and sets.skips(set_name, bounds.has(kind, column)):
                 continue
             bounds.add(kind, column, name, value)
@@ -293,6 +297,8 @@ class _Parser:
                     i, j = self.columns[fields[0]], self.columns[fields[place]]
                 except KeyError as error:
                     raise Refusal(f"unknown column {quote(error.args[0])}") from None
+                self.undeclared.pop(i, None)
+                self.undeclared.pop(j, None)
                 key = (i, j) if ordered or i <= j else (j, i)
                 if key in entries:
                     advice = "" if ordered else "; QUADOBJ lists one triangle, QMATRIX both"

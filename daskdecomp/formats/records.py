@@ -141,7 +141,7 @@ def parse_records(path: Path, keywords: Collection[str], parse: Callable[[Record
         with fixed:
             return parse(fixed)
     except InputError as error:
-        if (fixed.refused_line or 0) > free.refused_line:
+        if max(fixed.line, fixed.refused_line or 0) > max(free.line, free.refused_line):
             message = f"{error} (read in fixed format, as free format fails at line {free.refused_line})"
     raise InputError(message)
 

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import inspect
 import io
 import itertools
 import lzma
@@ -33,8 +34,12 @@ _BYTE_ORDER_MARKS = {
     b"\xfe\xff": "utf-16-be",
 }
 # Bytes that are not UTF-8 arrive as lone surrogates. They are Latin-1, or its Windows superset.
+# No-break spaces become plain ones, and invisible marks are dropped.
 _REPAIRS: dict[int, str] = {
     **{0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)},
+    0xDCA0: " ",
+    0x00A0: " ",
+    0x202F: " ",
     0xFEFF: "",
     0x200B: "",
 }
@@ -75,7 +80,7 @@ class Source:
         if error is None:
             for message, (line, name, count) in self._warnings.items():
                 others = f" (and {count - 1} more like it)" if count > 1 else ""
-                warnings.warn(f"{self.path}, line {line}: {message.format(name)}{others}", stacklevel=2)
+                warnings.warn(f"{self.path}, line {line}: {message.format(name)}{others}", stacklevel=_caller_level())
 
     def warn(self, message: str, name: str = "", line: int | None = None) -> None:
         """Note a doubt, once for each message. `{}` in the message stands for the quoted name."""
@@ -83,7 +88,8 @@ class Source:
         self._warnings[message] = (line, name, count + 1)
 
     def _chunks(self) -> Iterator[list[str]]:
-        done, unfinished = 0, ""
+        done = 0
+        unfinished: list[str] = []  # the pieces of a line that spans chunks
         try:
             stream = self._open()
             while chunk := stream.read(_CHUNK):
@@ -93,16 +99,19 @@ class Source:
                     line = done + 1 + chunk.count("\n", 0, chunk.index("\0"))
                     raise Refusal("binary data; expected text, plain or compressed with gzip, bzip2 or xz", line)
                 lines = chunk.replace("\x1a", "").split("\n")  # DOS marks the end of a file with Ctrl-Z
-                lines[0] = unfinished + lines[0]
-                if len(lines[0]) > MAX_LINE:
+                unfinished.append(lines[0])
+                if sum(map(len, unfinished)) > MAX_LINE:
                     raise Refusal(f"the line is longer than the limit of {MAX_LINE:,} characters", done + 1)
-                unfinished = lines.pop()
-                done += len(lines)
-                yield lines
+                if len(lines) > 1:
+                    lines[0], unfinished = "".join(unfinished), [lines.pop()]
+                    done += len(lines)
+                    yield lines
         except (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
             raise Refusal(f"the file is damaged or cut short at or after this line ({error})", done + 1) from None
-        if unfinished:
-            yield [unfinished]
+        if last := "".join(unfinished):
+            yield [last]
+        elif not done:
+            raise Refusal("the file is empty")
 
     def _open(self) -> io.TextIOWrapper:
         try:
@@ -119,6 +128,14 @@ class Source:
         stream.seek(0)
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
         return self._files.enter_context(io.TextIOWrapper(stream, encoding, errors))
+
+
+def _caller_level() -> int:
+    """The stack level at which a warning points to the user's own code."""
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("daskdecomp."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _encoding(head: bytes) -> str:
