@@ -1,0 +1,44 @@
+"""How kernels are compiled: without the GIL, cached on disk, with raw pointers for inner loops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import types
+from numba.extending import intrinsic
+
+# Infinite bounds are ordinary data here, so the flags that assume finite values stay off.
+_FAST = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. It may not allocate: callers pass outputs and work space."""
+    return _compile(function, _FAST)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose arithmetic is done as written, for differences that are meant to cancel."""
+    return _compile(function, False)
+
+
+def _compile(function: Callable[..., Any], fastmath: Any) -> Any:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+    options["no_cfunc_wrapper"] = True
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the installation nor the user's cache directory can be written
+        return numba.njit(**options)(function)
+
+
+def _at(context: Any, array: Any, offset: Any) -> Any:
+    """In a kernel, a pointer to `array[offset]`. Indexing it skips the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_pointer = isinstance(array, types.CPointer)
+        start = args[0] if is_pointer else context.make_array(array)(context, builder, args[0]).data
+        return builder.gep(start, [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+at: Any = intrinsic(_at)

@@ -1,0 +1,125 @@
+"""Turning what users pass into checked arrays. Results never share memory with the input."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.errors import InputError
+
+MAX_INDEX = 2**31 - 1
+INFINITE_BOUND = 1e20
+
+
+def shape_of(value: Any, field: str) -> tuple[int, ...]:
+    """The shape of an array, sparse matrix, operator or nested list."""
+    try:
+        return tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
+    except ValueError:
+        raise InputError(f"{field} is ragged: its rows differ in length") from None
+
+
+def real_array(value: Any, field: str) -> np.ndarray:
+    """`value` as float64, possibly without a copy."""
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        if array.dtype.kind not in "biufO" or np.ma.is_masked(value):
+            raise TypeError(f"found {'masked entries' if np.ma.is_masked(value) else array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{field} must hold real numbers ({error})") from None
+
+
+def vector(value: Any, size: int, field: str, finite: bool = True) -> np.ndarray:
+    """A scalar or 1-D `value` as a vector of the given size."""
+    array = real_array(value, field)
+    if array.shape not in ((), (size,)):
+        raise InputError(f"{field} has shape {array.shape}, expected a scalar or ({size},)")
+    array = np.full(size, array) if array.ndim == 0 else array.copy()
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        raise InputError(f"{field}[{bad.argmax()}] is {_spell(array[bad.argmax()])}")
+    return array
+
+
+def interval(lower: Any, upper: Any, size: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+    """Both sides of a range. None, and magnitudes from 1e20, mean no bound."""
+    lo, hi = _side(lower, -np.inf, size, f"{field}: lower"), _side(upper, np.inf, size, f"{field}: upper")
+    crossed = (lo > hi) | (lo == np.inf) | (hi == -np.inf)
+    if crossed.any():
+        i = crossed.argmax()
+        raise InputError(f"{field} are crossed at index {i}: no number lies from lower {lo[i]:g} to upper {hi[i]:g}")
+    return lo, hi
+
+
+def _side(value: Any, missing: float, size: int, field: str) -> np.ndarray:
+    if value is None:
+        return np.full(size, missing)
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
+        value = [missing if entry is None else entry for entry in value]
+    side = vector(value, size, field, finite=False)
+    side[side >= INFINITE_BOUND] = np.inf
+    side[side <= -INFINITE_BOUND] = -np.inf
+    return side
+
+
+def matrix_shape(value: Any, columns: int | None, field: str) -> tuple[int, int]:
+    """The shape of a matrix, checked before anything of that size is allocated."""
+    shape = shape_of(value, field)
+    if len(shape) != 2:
+        raise InputError(f"{field} must be a matrix, but has shape {shape}")
+    if columns is not None and shape[1] != columns:
+        raise InputError(f"{field} has shape {shape}, expected {columns} columns")
+    if max(*shape, getattr(value, "nnz", 0)) >= MAX_INDEX:
+        raise InputError(f"{field} has shape {shape}; the limit is {MAX_INDEX - 1} rows, columns and entries")
+    return shape[0], shape[1]
+
+
+def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.csr_array) -> Any:
+    """`value` as a canonical CSR or CSC array with 32-bit indices and no stored zeros."""
+    matrix_shape(value, columns, field)
+    if not sp.issparse(value):
+        return narrow(kind(_finite(real_array(value, field), field)))
+    if value.dtype.kind not in "biuf":
+        raise InputError(f"{field} must hold real numbers (found {value.dtype})")
+    if value.format in ("csr", "csc") and value.nnz:
+        width = value.shape[value.format == "csr"]
+        if not 0 <= value.indices.min() <= value.indices.max() < width or (np.diff(value.indptr) < 0).any():
+            raise InputError(f"{field} is a damaged sparse matrix: an index is out of range")
+    matrix = kind(value if value.dtype == np.float64 else value.astype(np.float64), copy=value.format == kind._format)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        k = (~np.isfinite(entries.data)).argmax()
+        raise InputError(f"{field}[{entries.row[k]}, {entries.col[k]}] is {_spell(entries.data[k])}")
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    return narrow(matrix)
+
+
+def column_matrix(value: Any, columns: int, field: str) -> Any:
+    """`value` with each column contiguous: a Fortran-ordered array if it came dense, else CSC."""
+    if sp.issparse(value):
+        return sparse_matrix(value, columns, field, sp.csc_array)
+    matrix_shape(value, columns, field)
+    return np.array(_finite(real_array(value, field), field), order="F")
+
+
+def narrow(matrix: Any) -> Any:
+    """Give a CSR or CSC array the 32-bit indices that the kernels are compiled for."""
+    if matrix.nnz >= MAX_INDEX:
+        raise InputError(f"a block has {matrix.nnz} entries in one matrix; the limit is {MAX_INDEX - 1}")
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _finite(matrix: np.ndarray, field: str) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise InputError(f"{field}[{i}, {j}] is {_spell(matrix[i, j])}")
+    return matrix
+
+
+def _spell(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value} (it must be finite)"

@@ -1,0 +1,186 @@
+"""Building a problem's root and partitions from Blocks or from a flat model."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.errors import InputError
+from daskdecomp.model import arrays
+from daskdecomp.model.block import Block, place_name, to_partition
+from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
+from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.packing import pack
+from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, shift, zeros
+from daskdecomp.model.pieces import components
+
+Sink = Callable[[Partition], Source]
+"""Keeps a partition, in memory or in a store."""
+
+
+@dataclass
+class Segment:
+    """Consecutive Blocks after packing. Positions count from the start of the segment."""
+
+    entries: list[Entry] = field(default_factory=list)
+    sizes: list[tuple[int, int]] = field(default_factory=list)
+    """For each Block, its index among the user's and its number of variables. An index may repeat."""
+    n: int = 0
+    p: int = 0
+    coupling: tuple[int, int] | None = None
+    """The number of coupling rows, and the first Block that said so."""
+
+    def agree(self, rows: int, index: int) -> None:
+        self.coupling = self.coupling or (rows, index)
+        if rows != self.coupling[0]:
+            known = f"{place_name(self.coupling[1])} has {self.coupling[0]}"
+            raise InputError(f"{place_name(index)}: coupling has {rows} rows, but {known}")
+
+    def extend(self, other: "Segment") -> None:
+        if other.coupling:
+            self.agree(*other.coupling)
+        self.entries += [entry.shifted(self.n, self.p) for entry in other.entries]
+        self.sizes += other.sizes
+        self.n, self.p = self.n + other.n, self.p + other.p
+
+
+@dataclass(frozen=True)
+class Packer:
+    """Checks, packs and keeps Blocks. It pickles, so that workers can do this."""
+
+    sink: Sink
+    n_shared: int = 0
+    partition_bytes: float | None = None
+
+    def segment(self, blocks: Iterable[tuple[int, Any]]) -> Segment:
+        """Consume (index, Block) pairs one at a time."""
+        segment = Segment()
+        segment.entries = self.entries(self._checked(blocks, segment))
+        return segment
+
+    def entries(self, blocks: Iterable[Partition]) -> list[Entry]:
+        return [Entry(summarise(part), self.sink(part)) for part in pack(blocks, self.partition_bytes)]
+
+    def _checked(self, blocks: Iterable[tuple[int, Any]], segment: Segment) -> Iterator[Partition]:
+        for index, block in blocks:
+            part = to_partition(block, index, self.n_shared)
+            if block.coupling is not None:
+                segment.agree(part.A.shape[0], index)
+            del block
+            hidden = auxiliary(part.rows).size
+            part = part.shifted(segment.n, segment.p)
+            segment.sizes.append((index, part.n - hidden))
+            segment.n, segment.p = segment.n + part.n - hidden, segment.p + part.p - hidden
+            yield part
+
+
+def shared_partition(shared: Block | None) -> Partition:
+    """The checked shared block; without one, a block of no variables."""
+    return to_partition(Block(bounds=(np.zeros(0), None)) if shared is None else shared, -1)
+
+
+def shared_count(shared: Partition) -> int:
+    return shared.n - auxiliary(shared.columns).size
+
+
+def from_segment(segment: Segment, shared: Partition, lower: Any, upper: Any, shared_first: bool = False) -> Catalog:
+    """Add the root. The shared block's rows come last and z is not in x, unless `shared_first`."""
+    if shared.A.shape[0]:
+        segment.agree(shared.A.shape[0], -1)
+    if segment.n + shared.n == 0:
+        raise InputError("the problem has no variables: blocks is empty")
+    if segment.coupling is None and any(np.size(side) and side is not None for side in (lower, upper)):
+        raise InputError("lower or upper is given, but no block has a coupling matrix")
+    m = segment.coupling[0] if segment.coupling else 0
+    lo, hi = arrays.interval(lower, upper, m, "the coupling rows' bounds")
+    k, own_rows = shared_count(shared), shared.p - auxiliary(shared.rows).size
+    first_column, first_row = (k, m + own_rows) if shared_first else (0, m)
+    coupling = sp.csr_array(shared.A) if shared.A.shape[0] else zeros(sp.csr_array, m, shared.n)
+    root = replace(
+        shared,
+        E=arrays.narrow(sp.vstack([coupling, shared.E], format="csr")),
+        row_lower=np.r_[lo, shared.row_lower],
+        row_upper=np.r_[hi, shared.row_upper],
+        A=zeros(sp.csc_array, 0, shared.n),
+        columns=shared.columns if shared_first else as_positions(np.full(shared.n, -1)),
+        rows=as_positions(np.r_[np.arange(m), as_array(shift(shared.rows, m if shared_first else m + segment.p))]),
+    )
+    indices, sizes = np.array(segment.sizes, np.int64).reshape(-1, 2).T
+    return Catalog(
+        root,
+        [entry.shifted(first_column, first_row) for entry in segment.entries],
+        n_variables=first_column + segment.n,
+        n_rows=m + segment.p + own_rows,
+        n_coupling=m,
+        n_shared=k,
+        block_starts=first_column + np.r_[0, np.cumsum(np.bincount(indices, sizes))].astype(np.int64),
+    )
+
+
+def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog:
+    """Split a checked flat model, whose A may be dense if every row is a coupling row."""
+    (p, n), sense = model.A.shape, -1.0 if model.maximize else 1.0
+    coupling, shared = structure.coupling_rows, structure.shared_columns
+    c, Q = sense * model.c, model.Q if model.Q is None or sense > 0 else -model.Q
+    if Q is not None and shared.size:
+        shared = _closed_under(Q, shared)
+    own, local = _others(n, shared), _others(p, coupling)
+
+    def side(columns: np.ndarray, rows: np.ndarray, E: Any, A: Any, T: Any = None) -> Partition:
+        curvature = None if Q is None else _sub(Q, columns, columns)
+        bounds = model.lower[columns], model.upper[columns]
+        ranges = model.row_lower[rows], model.row_upper[rows]
+        return Partition(
+            c[columns], *bounds, E, *ranges, A, as_positions(columns), as_positions(rows), T=T, Q=curvature
+        )
+
+    if isinstance(model.A, np.ndarray):
+        root_rows, Z = coupling, zeros(sp.csr_array, p, 0)
+        whole = side(own, local, zeros(sp.csr_array, 0, n), model.A)
+    else:
+        E, root_rows = _sub(model.A, local, own), coupling
+        if shared.size:  # rows on shared variables alone belong with them
+            filled = np.diff(E.indptr) > 0
+            root_rows, local, E = np.r_[coupling, local[~filled]], local[filled], arrays.narrow(E[filled])
+        A = arrays.narrow(_sub(model.A, coupling, own).tocsc())
+        whole = side(own, local, E, A, _sub(model.A, local, shared) if shared.size else None)
+        Z = _sub(model.A, root_rows, shared)
+    return Catalog(
+        side(shared, root_rows, Z, zeros(sp.csc_array, 0, shared.size)),
+        packer.entries([whole]),
+        n_variables=n,
+        n_rows=p,
+        n_coupling=coupling.size,
+        n_shared=shared.size,
+        block_starts=np.array([0, n]),
+        sense=sense,
+        offset=float(model.offset),
+        column_names=_names(model.column_names),
+        row_names=_names(model.row_names),
+    )
+
+
+def _closed_under(Q: sp.csr_array, shared: np.ndarray) -> np.ndarray:
+    """Q cannot tie a shared variable to a block's, so whatever it ties to one is shared too."""
+    _, labels = components(Q.shape[0], symmetric=Q)
+    return np.flatnonzero(np.isin(labels, labels[shared]))
+
+
+def _others(size: int, chosen: np.ndarray) -> np.ndarray:
+    rest = np.ones(size, bool)
+    rest[chosen] = False
+    return np.flatnonzero(rest)
+
+
+def _sub(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+    if columns.size == 0:
+        return zeros(sp.csr_array, rows.size, 0)
+    if not np.array_equal(rows, np.arange(matrix.shape[0])):
+        matrix = matrix[rows]
+    return arrays.narrow(matrix if columns.size == matrix.shape[1] else matrix[:, columns])
+
+
+def _names(names: Sequence[str] | None) -> Names | None:
+    return None if names is None else Names(list(names))

@@ -1,0 +1,100 @@
+"""Checking that a quadratic term is convex."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from daskdecomp.errors import InputError
+from daskdecomp.jit import at, kernel
+from daskdecomp.model.arrays import narrow, shape_of, sparse_matrix, vector
+from daskdecomp.model.partition import compressed
+from daskdecomp.model.pieces import components
+
+_DENSE_UP_TO = 600
+
+
+def hessian(value: Any, n: int, field: str) -> sp.csr_array:
+    """`value` as a symmetric n x n matrix: a diagonal if it is a scalar or a vector."""
+    shape = shape_of(value, field)
+    if len(shape) < 2:
+        diagonal = vector(value, n, field)
+        held = np.flatnonzero(diagonal)
+        return compressed(sp.csr_array, diagonal[held], held, np.r_[0, np.cumsum(diagonal != 0)], (n, n))
+    if shape != (n, n):
+        raise InputError(f"{field} has shape {shape}, expected ({n}, {n})")
+    Q = sparse_matrix(value, n, field)
+    mirror = Q.T.tocsr()
+    same_pattern = np.array_equal(Q.indptr, mirror.indptr) and np.array_equal(Q.indices, mirror.indices)
+    if same_pattern and np.array_equal(Q.data, mirror.data):
+        return Q
+    if abs(Q - mirror).max() > 1e-5 * abs(Q).max():
+        warnings.warn(f"{field} is not symmetric, so (Q + Q')/2 is used; give both triangles", stacklevel=2)
+    return narrow((Q + mirror) * 0.5)
+
+
+def require_convex(Q: sp.csr_array, field: str, single_precision: bool = False) -> None:
+    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
+    diagonal, lengths = Q.diagonal(), np.diff(Q.indptr)
+    bad = (diagonal < 0) | ((diagonal == 0) & (lengths > 0))
+    culprit = int(bad.argmax()) if bad.any() else -1
+    if culprit < 0 and lengths.max(initial=0) > 1:
+        culprit = _first_negative_pivot(Q, diagonal, 1e-6 if single_precision else 1e-9)
+    if culprit >= 0:
+        raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
+
+
+def _first_negative_pivot(Q: sp.csr_array, diagonal: np.ndarray, rounding: float) -> int:
+    count, labels = components(Q.shape[0], symmetric=Q)
+    sizes = np.bincount(labels, minlength=count)
+    order = np.argsort(labels, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(order.size)
+    starts = np.r_[0, np.cumsum(sizes)]
+    work = np.empty(min(sizes.max(), _DENSE_UP_TO) ** 2)
+    culprit = _small_choleskys(Q.indptr, Q.indices, Q.data, order, place, starts, rounding, work)
+    large = np.flatnonzero(sizes[labels] > _DENSE_UP_TO)
+    if culprit >= 0 or large.size == 0:
+        return culprit
+    margin = rounding * np.sqrt(np.diff(Q.indptr)[large]) * diagonal[large]
+    shifted = (Q[large][:, large] + sp.diags_array(margin)).tocsc()
+    try:
+        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return int(large[0])
+    negative = (lu.U.diagonal()[lu.perm_c] <= 0) | (lu.perm_r != lu.perm_c)
+    return int(large[negative.argmax()]) if negative.any() else -1
+
+
+@kernel
+def _small_choleskys(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    order: np.ndarray,
+    place: np.ndarray,
+    starts: np.ndarray,
+    rounding: float,
+    work: np.ndarray,
+) -> int:
+    for piece in range(starts.size - 1):
+        first, size = starts[piece], starts[piece + 1] - starts[piece]
+        if size == 1 or size > _DENSE_UP_TO:
+            continue
+        for i in range(size):
+            row, variable = at(work, i * size), order[first + i]
+            for j in range(size):
+                row[j] = 0.0
+            for k in range(indptr[variable], indptr[variable + 1]):
+                row[place[indices[k]] - first] = data[k]
+            row[i] *= 1 + rounding * np.sqrt(size)
+            for j in range(i + 1):
+                other, rest = at(work, j * size), row[j]
+                for k in range(j):
+                    rest -= row[k] * other[k]
+                if j == i and rest <= 0:
+                    return variable
+                row[j] = rest * other[j] if j < i else 1 / np.sqrt(rest)
+    return -1

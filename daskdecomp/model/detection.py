@@ -1,0 +1,152 @@
+"""Finding the rows and columns of a flat model without which it falls apart.
+
+Each candidate is an order of the rows (or columns). One union-find sweep adds them in that order and
+predicts the work of a Newton step if the sweep stopped there and all later ones were coupling.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.jit import kernel
+from daskdecomp.model.arrays import narrow
+from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.pieces import components, find
+
+# The client's dense factorisation does this many operations in the time of one in a sparse block.
+_DENSE_SPEEDUP = 300.0
+_LARGEST_PIECE = 0.6
+_NONE = np.zeros(0, np.int64)
+
+
+class _Cut(NamedTuple):
+    work: float
+    removed: np.ndarray
+
+
+def detect(model: FlatModel) -> Structure:
+    """The structure with the least predicted work; it is empty if nothing beats one block."""
+    A = model.A
+    if min(A.shape) == 0:
+        return Structure(_NONE, _NONE)
+    inequality = model.row_lower != model.row_upper
+    _, tied = components(A.shape[1], symmetric=model.Q)
+    rows = _cut_rows(A, inequality, tied)
+    columns = _cut_columns(A, model.Q, rows.work)
+    if columns.work < rows.work:
+        return Structure(_NONE, columns.removed)
+    return Structure(rows.removed, _NONE)
+
+
+def _cut_rows(A: sp.csr_array, inequality: np.ndarray, tied: np.ndarray) -> _Cut:
+    """Columns that Q ties count as one node, which weighs as many rows as it has columns."""
+    sizes = np.bincount(tied).astype(float)
+    sizes[sizes == 1] = 0
+    indices = tied[A.indices] if sizes.any() else A.indices
+    lengths = np.diff(A.indptr)
+    cuts = [_sweep(A.indptr, indices, order, sizes, 1.0) for order in _orders(lengths, inequality)]
+    best = min(cuts, key=lambda cut: cut.work)
+    return best._replace(removed=_needed(A, best.removed, tied))
+
+
+def _cut_columns(A: sp.csr_array, Q: Any, to_beat: float) -> _Cut:
+    if to_beat <= 4 * A.shape[0]:  # the rows already leave pieces of a row or two
+        return _Cut(np.inf, _NONE)
+    columns = narrow(A.T.tocsr())
+    lengths = np.diff(columns.indptr)
+    # A column that Q ties to another stays in its block.
+    movable = np.ones(lengths.size, bool) if Q is None else np.diff(Q.indptr) <= 1
+    keys = (lengths, -np.arange(lengths.size), np.arange(lengths.size))
+    orders = [np.lexsort((key, movable)) for key in keys]
+    ones, least = np.ones(A.shape[0]), int((~movable).sum())
+    best = min((_sweep(columns.indptr, columns.indices, o, ones, 0.0, least) for o in orders), key=lambda c: c.work)
+    if best.removed.size == 0:
+        return _Cut(np.inf, _NONE)
+    return best._replace(removed=_needed(columns, best.removed, np.arange(A.shape[0], dtype=np.int32)))
+
+
+def _orders(lengths: np.ndarray, inequality: np.ndarray) -> Iterator[np.ndarray]:
+    """Densest last; inequalities last; equalities last; as written; and reversed."""
+    by_length = np.argsort(lengths, kind="stable")
+    yield by_length
+    if inequality.any() and not inequality.all():
+        flags = inequality[by_length]
+        yield np.r_[by_length[~flags], by_length[flags]]
+        yield np.r_[by_length[flags], by_length[~flags]]
+    written = np.arange(lengths.size)
+    if not np.array_equal(written, by_length):
+        yield written
+    yield written[::-1].copy()
+
+
+def _sweep(
+    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, sizes: np.ndarray, own: float, least: int = 0
+) -> _Cut:
+    total = sizes.sum() + own * order.size
+    squares, largest = np.full(order.size + 1, np.inf), np.full(order.size + 1, np.inf)
+    parent = np.arange(sizes.size, dtype=np.int32)
+    _grow(indptr, indices, order, parent, sizes.copy(), own, _LARGEST_PIECE * total, squares, largest)
+    removed = np.arange(order.size, -1, -1, dtype=float)
+    work = squares + removed**3 / _DENSE_SPEEDUP + removed**2
+    # A cut must leave real pieces: with few nodes for each row, it only moves the work to the client.
+    work[(removed > 0.25 * order.size) & (removed > 0.25 * sizes.size)] = np.inf
+    work[:least] = np.inf
+    stop = int(work.argmin())
+    if not work[stop] < 0.5 * total**2 and stop < order.size:
+        return _Cut(total**2, _NONE)
+    return _Cut(float(work[stop]), np.sort(order[stop:]))
+
+
+@kernel
+def _grow(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    parent: np.ndarray,
+    sizes: np.ndarray,
+    own: float,
+    too_large: float,
+    squares: np.ndarray,
+    largest: np.ndarray,
+) -> None:
+    total = biggest = 0.0
+    for size in sizes:
+        total += size * size
+        biggest = max(biggest, size)
+    for step in range(order.size + 1):
+        if biggest > too_large:
+            return
+        squares[step], largest[step] = total, biggest
+        if step == order.size or indptr[order[step]] == indptr[order[step] + 1]:
+            continue
+        i = order[step]
+        first = find(parent, np.int64(indices[indptr[i]]))
+        total -= sizes[first] ** 2
+        for k in range(indptr[i] + 1, indptr[i + 1]):
+            other = find(parent, np.int64(indices[k]))
+            if other != first:
+                total -= sizes[other] ** 2
+                if sizes[other] > sizes[first]:
+                    first, other = other, first
+                sizes[first] += sizes[other]
+                parent[other] = first
+        sizes[first] += own
+        total += sizes[first] ** 2
+        biggest = max(biggest, sizes[first])
+
+
+def _needed(matrix: sp.csr_array, removed: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """Those of the removed rows that touch several pieces; the others go back to their piece."""
+    removed = removed[np.diff(matrix.indptr)[removed] > 0]
+    if removed.size == 0:
+        return removed
+    kept = np.ones(matrix.shape[0], bool)
+    kept[removed] = False
+    local = narrow(matrix[kept])
+    local.indices = tied[local.indices]
+    _, labels = components(tied.max() + 1, local)
+    cut = matrix[removed]
+    touched = labels[tied][cut.indices]
+    return removed[np.minimum.reduceat(touched, cut.indptr[:-1]) < np.maximum.reduceat(touched, cut.indptr[:-1])]
