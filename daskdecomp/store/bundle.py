@@ -1,0 +1,92 @@
+"""A bundle: named arrays kept in one Zarr array for each data type, so that it takes few reads."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskdecomp.store import nodes
+from daskdecomp.store.location import Location
+
+_TYPES = ("float64", "int32", "int64", "uint8")
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass
+class Bundle:
+    """A reference to a bundle. It remembers which local files it has checked."""
+
+    location: Location
+    path: str
+    digest: str
+    _layout: dict | None = field(default=None, repr=False, compare=False)
+    _checked: dict = field(default_factory=dict, repr=False, compare=False)
+
+    def __reduce__(self) -> tuple:
+        return Bundle, (self.location, self.path, self.digest)
+
+    def _key(self, dtype: str) -> str:
+        return f"{self.path}/{dtype}/c/0"
+
+    @property
+    def layout(self) -> dict:
+        if self._layout is None:
+            self._layout = nodes.read_group(self.location, self.path, self.digest)
+        return self._layout
+
+    def is_checked(self) -> bool:
+        """Whether the files are those that an earlier read found intact."""
+        stamps = self._checked.items()
+        return bool(stamps) and all(s is not None and self.location.stamp(self._key(t)) == s for t, s in stamps)
+
+    def read(self, mapped: bool = False) -> tuple[Arrays, dict]:
+        """The arrays and the plain values beside them."""
+        layout, arrays, check = self.layout, {}, not (mapped and self.is_checked())
+        with nodes.damaged(self.location, nodes.metadata_key(self.path)):
+            chunks, stamps = {dtype: np.zeros(0, dtype) for dtype in _TYPES}, {}
+            for dtype, (size, crc) in layout["chunks"].items():
+                key = self._key(_TYPES[_TYPES.index(dtype)])
+                stamps[dtype] = self.location.stamp(key)
+                chunks[dtype] = nodes.read_chunk(self.location, key, dtype, size, crc, mapped, check)
+            for name, (dtype, start, shape) in layout["fields"].items():
+                arrays[name] = chunks[dtype][start : start + math.prod(shape)].reshape(shape)
+            self._checked = stamps
+            return arrays, layout["values"]
+
+    def prefetch(self) -> None:
+        for dtype in _TYPES if self._layout is None else self._layout["chunks"]:
+            self.location.prefetch(self._key(dtype))
+
+
+def _arrange(arrays: Arrays) -> tuple[dict[str, list[np.ndarray]], dict[str, Any]]:
+    pieces: dict[str, list[np.ndarray]] = {}
+    fields = {}
+    for name, array in arrays.items():
+        dtype = array.dtype.name
+        if dtype not in _TYPES:
+            raise TypeError(f"{name} has type {dtype}; a bundle holds {', '.join(_TYPES)}")
+        fields[name] = [dtype, sum(piece.size for piece in pieces.get(dtype, ())), list(array.shape)]
+        if array.size:
+            pieces.setdefault(dtype, []).append(np.ascontiguousarray(array).reshape(-1))
+    return pieces, fields
+
+
+def bundle_digest(arrays: Arrays, values: dict) -> str:
+    """The digest that `write_bundle` would give."""
+    pieces, fields = _arrange(arrays)
+    chunks = {dtype: [sum(p.size for p in group), nodes.checksum(group)] for dtype, group in pieces.items()}
+    return nodes.digest({"chunks": chunks, "fields": fields, "values": values})
+
+
+def write_bundle(location: Location, path: str, arrays: Arrays, values: dict) -> Bundle:
+    """Write the arrays, and last the group that describes them."""
+    pieces, fields = _arrange(arrays)
+    chunks = {}
+    for dtype, group in pieces.items():
+        size = sum(piece.size for piece in group)
+        nodes.write_array_metadata(location, f"{path}/{dtype}", dtype, size, size)
+        chunks[dtype] = [size, nodes.write_chunk(location, f"{path}/{dtype}/c/0", group)]
+    layout = {"chunks": chunks, "fields": fields, "values": values}
+    return Bundle(location, path, nodes.write_group(location, path, layout))

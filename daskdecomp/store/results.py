@@ -1,0 +1,68 @@
+"""Saved results: plain Zarr arrays at the top of a store, and the scalars in its attributes."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from daskdecomp.errors import StoreError
+from daskdecomp.store import nodes
+from daskdecomp.store.header import new_generation, read_header, write_header
+from daskdecomp.store.location import Location
+from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector
+
+VECTORS = (
+    "x",
+    "row_duals",
+    "prices",
+    "shared",
+    "certificate",
+    "auxiliary_x",
+    "auxiliary_duals",
+    "block_starts",
+    "history",
+)
+
+
+def write_result(location: Location, vectors: Mapping[str, Vector], values: dict, overwrite: bool) -> None:
+    """One chunk at a time. A result that replaces another is first committed whole beside it."""
+    replacing = bool(location.children())
+    with new_generation(location, "result", overwrite) as generation:
+        _write(location, f"{generation}/" if replacing else "", vectors, values, generation)
+    if replacing:
+        staged, _ = read_result(location)
+        for name in VECTORS:
+            location.remove(name)
+        _write(location, "", staged, values, generation)
+    with contextlib.suppress(StoreError):
+        location.remove(generation)
+
+
+def _write(location: Location, prefix: str, vectors: Mapping[str, Vector], values: dict, generation: str) -> None:
+    listing = {}
+    for name, vector in vectors.items():
+        chunk, crcs = min(max(vector.size, 1), CHUNK), []
+        nodes.write_array_metadata(location, prefix + name, "float64", vector.size, chunk)
+        for k, start in enumerate(range(0, vector.size, chunk)):
+            piece = vector.read(start, min(start + chunk, vector.size))
+            crcs.append(nodes.write_chunk(location, f"{prefix}{name}/c/{k}", [piece, np.zeros(chunk - piece.size)]))
+        listing[name] = [vector.size, chunk, crcs]
+    # JSON has no infinity or NaN, so those go as text, which float() reads back.
+    plain = {key: str(v) if isinstance(v, float) and not math.isfinite(v) else v for key, v in values.items()}
+    content = {"generation": generation, "staged": bool(prefix), "vectors": listing, "values": plain}
+    write_header(location, "result", content, plain)
+
+
+def read_result(location: Location) -> tuple[dict[str, Vector], dict]:
+    """The vectors, whose chunks are checked as they are read, and the scalars."""
+    header, vectors = read_header(location, "result"), {}
+    with nodes.damaged(location, "zarr.json"):
+        prefix = f"data-{int(header['generation'].removeprefix('data-'), 16):08x}/" if header["staged"] else ""
+        for name, (size, chunk, crcs) in header["vectors"].items():
+            if name not in VECTORS or not 0 < chunk <= CHUNK or size < 0 or len(crcs) != -(-size // chunk):
+                raise ValueError(f"the sizes of {name} do not agree")
+            spans = [(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+            shards = [ChunkShard(spans[k], location, f"{prefix}{name}/c/{k}", chunk, crc) for k, crc in enumerate(crcs)]
+            vectors[name] = Vector(size, shards)
+        return vectors, dict(header["values"])

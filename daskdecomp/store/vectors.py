@@ -1,0 +1,111 @@
+"""Long vectors in the user's order, held as shards in memory or in a store."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from daskdecomp.model.partition import Positions, span
+from daskdecomp.store import nodes
+from daskdecomp.store.bundle import Bundle, write_bundle
+from daskdecomp.store.location import Location
+
+CHUNK = 2**20
+
+
+class Shard(Protocol):
+    @property
+    def span(self) -> tuple[int, int]: ...
+
+    def load(self) -> tuple[Positions, np.ndarray]: ...
+
+
+@dataclass(frozen=True)
+class HeldShard:
+    positions: Positions
+    values: np.ndarray
+
+    @property
+    def span(self) -> tuple[int, int]:
+        return span(self.positions)
+
+    def load(self) -> tuple[Positions, np.ndarray]:
+        return self.positions, self.values
+
+    def write(self, location: Location, path: str) -> "WrittenShard":
+        places = {} if isinstance(self.positions, range) else {"positions": self.positions}
+        return WrittenShard(self.span, write_bundle(location, path, {"values": self.values, **places}, {}))
+
+
+@dataclass(frozen=True)
+class WrittenShard:
+    span: tuple[int, int]
+    bundle: Bundle
+
+    def load(self) -> tuple[Positions, np.ndarray]:
+        arrays, _ = self.bundle.read()
+        return arrays.get("positions", range(*self.span)), arrays["values"]
+
+
+@dataclass(frozen=True)
+class ChunkShard:
+    """A chunk of a saved result. The last one is padded to `size`."""
+
+    span: tuple[int, int]
+    location: Location
+    key: str
+    size: int
+    crc: int
+
+    def load(self) -> tuple[Positions, np.ndarray]:
+        values = nodes.read_chunk(self.location, self.key, "float64", self.size, self.crc)
+        return range(*self.span), values[: self.span[1] - self.span[0]]
+
+
+@dataclass(frozen=True)
+class Vector:
+    size: int
+    shards: Sequence[Shard]
+    owner: Any = None
+    """Whatever must stay alive for the shards to be readable."""
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Vector":
+        return cls(values.size, [HeldShard(range(values.size), values)])
+
+    def restrict(self, start: int, stop: int) -> "Vector":
+        """The same vector with only what is needed to read from `start` to `stop`."""
+        shards: list[Shard] = []
+        for shard in self.shards:
+            first, last = max(shard.span[0], start), min(shard.span[1], stop)
+            if first < last and isinstance(shard, HeldShard) and isinstance(shard.positions, range):
+                shard = HeldShard(range(first, last), shard.values[first - shard.span[0] : last - shard.span[0]])
+            if first < last:
+                shards.append(shard)
+        return replace(self, shards=shards)
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        stop = self.size if stop is None else stop
+        out = np.zeros(stop - start)
+        for shard in self.restrict(start, stop).shards:
+            positions, values = shard.load()
+            if isinstance(positions, range):
+                first, last = max(positions.start, start), min(positions.stop, stop)
+                out[first - start : last - start] = values[first - positions.start : last - positions.start]
+            else:
+                inside = (positions >= start) & (positions < stop)
+                out[positions[inside] - start] = values[inside]
+        return out
+
+    def take(self, positions: Positions) -> np.ndarray:
+        """The entries at the positions, with 0 for a position of -1."""
+        start, stop = span(positions)
+        if isinstance(positions, range):
+            return self.read(start, stop)
+        out = np.zeros(positions.size)
+        for first in range(start, stop, 4 * CHUNK):
+            inside = (positions >= first) & (positions < first + 4 * CHUNK)
+            if inside.any():
+                out[inside] = self.read(first, min(first + 4 * CHUNK, stop))[positions[inside] - first]
+        return out
