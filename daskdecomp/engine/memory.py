@@ -1,0 +1,65 @@
+"""Sizes in bytes, and how much memory this process has and may take."""
+
+import contextlib
+import ctypes
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import psutil
+from dask.utils import parse_bytes
+
+from daskdecomp.errors import InputError
+
+_DEFAULT_SHARE = 0.6
+# Room for Numba's compiler, which may run in the middle of a first solve, and for BLAS buffers.
+RUNTIME_RESERVE = 140 * 10**6
+
+
+def parse_size(value: Any, field: str) -> int:
+    """Bytes, from a number or a text such as "2GB"."""
+    try:
+        size = parse_bytes(value) if isinstance(value, str) and re.search(r"\d", value) else int(value)
+    except (TypeError, ValueError, OverflowError):
+        size = 0
+    if size <= 0 or isinstance(value, bool):
+        raise InputError(f'{field} must be a positive number of bytes or a size such as "2GB", found {value!r}')
+    return size
+
+
+def format_size(size: float) -> str:
+    """A size, rounded up, that `parse_size` reads back."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= scale:
+            return f"{math.ceil(size / scale * 10) / 10:g}{unit}"
+    return f"{size:.0f}B"
+
+
+def resident_bytes() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def default_limit() -> int:
+    """What the process holds, plus a share of what the machine or its container has left."""
+    available, held = psutil.virtual_memory().available, resident_bytes()
+    for path in _cgroup_limits():
+        with contextlib.suppress(OSError, ValueError):
+            available = min(available, int(path.read_text()) - held)
+    return held + int(_DEFAULT_SHARE * max(available, 0))
+
+
+def _cgroup_limits() -> list[Path]:
+    """The limit files of this process's control groups and their ancestors, in either version."""
+    groups = [Path("/")]
+    with contextlib.suppress(OSError):
+        groups += [Path(line.split(":", 2)[-1]) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    names = {str(level).lstrip("/") for group in groups for level in (group, *group.parents)}
+    top = Path("/sys/fs/cgroup")
+    return [path for n in names for path in (top / n / "memory.max", top / "memory" / n / "memory.limit_in_bytes")]
+
+
+def release_free_memory() -> None:
+    """Return freed heap pages to the system, where the C library keeps them otherwise."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
