@@ -1,0 +1,212 @@
+"""The block system of any structure.
+
+A simple variable, with a diagonal Hessian and a short column, is eliminated in closed form. The other
+variables and the rows are the nodes of a supernodal factorisation, which takes a small dense block as
+one supernode and a large sparse one as a tree of them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.jit import at, kernel
+from daskdecomp.kernels import supernodal
+from daskdecomp.kernels.schur import Target, add_columns, collecting
+from daskdecomp.kernels.supernodal import Entries, substitute
+from daskdecomp.kernels.symbolic import Symbolic, analyse
+from daskdecomp.model.arrays import narrow
+from daskdecomp.model.partition import Partition, compressed, zeros
+
+_LONG_COLUMN = 200
+
+
+@dataclass(frozen=True)
+class General:
+    """Its factor is the values of L. See `daskdecomp.kernels.systems.BlockSystem`."""
+
+    border: np.ndarray
+    offset: int
+    exposed: bool
+    operations: float
+    work_bytes: int
+    symbolic: Symbolic
+    entries: Entries
+    kept: np.ndarray
+    """The variables that are nodes. Nodes are these, then the rows."""
+    sparse_coupling: Any
+    """A in CSC form, if the partition holds it dense."""
+
+    @property
+    def exact_in_x(self) -> bool:
+        return self.kept.size == 0
+
+    def factorise(self, part: Partition, d: np.ndarray, row_diagonal: np.ndarray, target: Target | None) -> np.ndarray:
+        nodes, diagonal = self.symbolic.order.size, row_diagonal
+        if self.kept.size:
+            diagonal, d = np.r_[-1 / np.maximum(d[self.kept], 1e-150), row_diagonal], d.copy()
+            d[self.kept] = 0
+        magnitude = np.zeros(nodes + self.border.size)
+        with collecting(target, self.border) as out:
+            L = supernodal.factorise(self.symbolic, self.entries, diagonal[self.symbolic.order], d, magnitude, out)
+            if target is not None and self.border.size:
+                A = part.A if self.sparse_coupling is None else self.sparse_coupling
+                add_columns(out, A.indptr, A.indices, A.data, self.offset, d, magnitude[nodes:])
+                target.magnitude[self.border] += magnitude[nodes:]
+        return L
+
+    def solve(
+        self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        dx, dy, nodes = np.empty(part.n), np.empty(part.p), self.symbolic.order.size
+        _solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry, dx, dy, np.empty(nodes), np.empty(nodes))
+        return dx, dy
+
+
+@kernel
+def _solve(
+    plan: Symbolic,
+    entries: Entries,
+    kept: np.ndarray,
+    L: np.ndarray,
+    d: np.ndarray,
+    rx: np.ndarray,
+    ry: np.ndarray,
+    dx: np.ndarray,
+    dy: np.ndarray,
+    b: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    starts, columns, places = at(entries.via_start, 0), at(entries.via_column, 0), at(entries.via_entry, 0)
+    factors, x, weights = at(entries.factors, 0), at(dx, 0), at(d, 0)
+    for j in range(dx.size):
+        dx[j] = d[j] * rx[j]
+    for i in range(b.size):
+        node, q = plan.order[i], starts[i]
+        value = ry[node - kept.size] if node >= kept.size else -rx[kept[node]]
+        while q < starts[i + 1]:
+            value -= factors[places[q]] * x[columns[q]]
+            q += 1
+        b[i] = value
+    substitute(plan, L, b, work)
+    for i in range(b.size):
+        node, q = plan.order[i], starts[i]
+        if node < kept.size:
+            x[kept[node]] = b[i] if weights[kept[node]] > 0 else 0.0
+        else:
+            dy[node - kept.size] = b[i]
+        while q < starts[i + 1]:
+            x[columns[q]] += weights[columns[q]] * factors[places[q]] * b[i]
+            q += 1
+
+
+def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray, offset: int) -> General:
+    """Order and analyse the system. With an empty `border`, A and T are left out of the factorisation."""
+    n, p, width = part.n, part.p, border.size
+    lengths = np.bincount(part.E.indices, minlength=n)
+    curved = np.zeros(n, bool) if off_diagonal is None else np.diff(off_diagonal.indptr) > 0
+    long = _long_columns(part.E, lengths)
+    kept = np.flatnonzero(curved | long).astype(np.int32)
+    A = narrow(sp.csc_array(part.A)) if isinstance(part.A, np.ndarray) and width else None
+    coupling = zeros(sp.csc_array, 0, n) if width == 0 else part.A if A is None else A
+    coupling = compressed(sp.csc_array, coupling.data, coupling.indices + np.int32(offset), coupling.indptr, (width, n))
+    T = zeros(sp.csr_array, p, 0) if part.T is None or width == 0 else part.T
+
+    # Node by node: `inner` is explicit entries among nodes, `outer` those in the border, F the simple columns.
+    F, outer = part.E, compressed(sp.csr_array, T.data, T.indices, T.indptr, (p, width))
+    inner = zeros(sp.csr_array, p, p)
+    if kept.size:
+        F = _with_data(F, F.data * ~(curved | long)[F.indices])
+        F = narrow(sp.vstack([zeros(sp.csr_array, kept.size, n), F], format="csr"))
+        H = zeros(sp.csr_array, n, n) if off_diagonal is None else off_diagonal
+        H, E = (H, part.E) if kept.size == n else (H[kept][:, kept], part.E[:, kept])
+        inner = sp.block_array([[-H, E.T.tocsr()], [E, inner]], format="csr") if p else -H
+        outer = sp.vstack([(coupling if kept.size == n else coupling[:, kept]).T, outer], format="csr")
+    pattern, reach = inner, outer
+    if F.nnz:
+        ones = _ones(F)
+        pattern, reach = _union(inner, ones @ ones.T), _union(outer, ones @ _ones(coupling).T)
+    pattern, reach = narrow(pattern), narrow(reach.T.tocsr())
+
+    sign = np.r_[np.full(kept.size, -1), np.ones(p, int)]
+    stage = np.r_[2 * long[kept], np.ones(p, int)]
+    symbolic, exposed = analyse(pattern, reach, sign, stage), bool(long.any() or T.nnz)
+    if curved.any() and p and symbolic.operations > 2e4 * sign.size:
+        # Variables before rows is the stable order, but can fill far more than a free one.
+        free = analyse(pattern, reach, sign, np.zeros(sign.size, int))
+        if 4 * free.operations < symbolic.operations:
+            symbolic, exposed = free, True
+    entries = _entries(symbolic.order, narrow(inner), narrow(outer), F, coupling)
+    operations = symbolic.operations + 30.0 * float(np.sum((lengths * ~long + np.diff(coupling.indptr)) ** 2.0))
+    work = 8 * (symbolic.tree_size + 2 * int(symbolic.value_start[-1])) + 12 * (entries.nodes.size + entries.data.size)
+    return General(border, offset, exposed, operations, work, symbolic, entries, kept, A)
+
+
+def _long_columns(E: sp.csr_array, lengths: np.ndarray) -> np.ndarray:
+    """Columns that would fill the rows' matrix; none if there are so many that it is full anyway."""
+    long = lengths > _LONG_COLUMN
+    if long.any() and 2 * long.sum() > np.count_nonzero(_ones(E) @ long):
+        long[:] = False
+    return long
+
+
+def _ones(matrix: Any) -> Any:
+    return compressed(type(matrix), np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr, matrix.shape)
+
+
+def _union(first: Any, second: Any) -> Any:
+    return _ones(first) + second if first.nnz else second
+
+
+def _with_data(matrix: sp.csr_array, data: np.ndarray) -> sp.csr_array:
+    changed = compressed(sp.csr_array, data, matrix.indices.copy(), matrix.indptr.copy(), matrix.shape)
+    changed.eliminate_zeros()
+    return changed
+
+
+def _entries(order: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:
+    place = np.empty(order.size, np.int32)
+    place[order] = np.arange(order.size)
+    used = np.bincount(F.indices, minlength=F.shape[1])
+    ends = np.cumsum(used + (used > 0) * np.diff(coupling.indptr))
+    stored, explicit = int(ends[-1]) if ends.size else 0, inner.nnz // 2 + outer.nnz
+
+    def ints(size: int) -> np.ndarray:
+        return np.zeros(size, np.int32)
+
+    entries = Entries(
+        *(ints(order.size + 1), ints(explicit), np.zeros(explicit)),
+        *(ints(order.size + 1), ints(F.nnz), ints(F.nnz)),
+        *(np.r_[0, ends[:-1]].astype(np.int32), ints(stored), np.zeros(stored)),
+    )
+    _arrange(entries, order, place, *((m.indptr, m.indices, m.data) for m in (inner, outer, F, coupling)), used)
+    return entries
+
+
+@kernel
+def _arrange(
+    out: Entries, order: np.ndarray, place: np.ndarray, inner: tuple, outer: tuple, F: tuple, A: tuple, used: np.ndarray
+) -> None:
+    """Fill `out`, whose `end` comes in as each column's start."""
+    count = via = 0
+    for i in range(order.size):
+        node = order[i]
+        for k in range(inner[0][node], inner[0][node + 1]):
+            if place[inner[1][k]] > i:
+                out.indices[count], out.data[count] = place[inner[1][k]], inner[2][k]
+                count += 1
+        for k in range(outer[0][node], outer[0][node + 1]):
+            out.indices[count], out.data[count] = order.size + outer[1][k], outer[2][k]
+            count += 1
+        for k in range(F[0][node], F[0][node + 1]):
+            j = F[1][k]
+            out.via_column[via], out.via_entry[via] = j, out.end[j]
+            out.nodes[out.end[j]], out.factors[out.end[j]] = i, F[2][k]
+            out.end[j] += 1
+            via += 1
+        out.indptr[i + 1], out.via_start[i + 1] = count, via
+    for j in range(used.size):
+        for k in range(A[0][j], A[0][j + 1] if used[j] else 0):
+            out.nodes[out.end[j]], out.factors[out.end[j]] = order.size + A[1][k], A[2][k]
+            out.end[j] += 1

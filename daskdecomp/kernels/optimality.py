@@ -1,0 +1,108 @@
+"""How far a point is from optimal, from the point and the user's data alone.
+
+docs/answers.md defines the three measures. Multipliers of bounds are not taken from the method:
+each is the part of the reduced gradient that its bound can carry.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.jit import kernel
+from daskdecomp.kernels.objective import Slope, is_differentiable, l1_vectors
+from daskdecomp.kernels.products import Products, multiply
+from daskdecomp.model.partition import Partition, Point, auxiliary
+from daskdecomp.model.terms import Elementwise
+
+# A reduced gradient this small beside its own terms is rounding, and is not priced at a far bound.
+_ROUNDING, _FAR = 1e-9, 1e3
+
+
+class Errors(NamedTuple):
+    """A partition's share of the absolute gap, and its worst relative residuals."""
+
+    gap: float
+    primal: float
+    dual: float
+
+
+def project(part: Partition, point: Point) -> Point:
+    """The nearest point with x within its bounds and each dual of a sign that its row allows."""
+    y = np.where(np.isinf(np.where(point.y > 0, part.row_lower, part.row_upper)), 0.0, point.y)
+    return Point(np.clip(point.x, part.lower, part.upper), y)
+
+
+def exact_images(part: Partition, x: np.ndarray) -> np.ndarray:
+    """x with each auxiliary variable set to the M x that it stands for, where that is inside its domain."""
+    columns = auxiliary(part.columns)[-rows.size :] if (rows := auxiliary(part.rows)).size else rows
+    images = x[columns] + multiply(part.E, x)[rows]
+    x = x.copy()
+    x[columns] = np.where(images > part.lower[columns], images, x[columns])
+    return x
+
+
+def errors(part: Partition, point: Point, products: Products, slope: Slope, cost_unit: float) -> Errors:
+    gradient, size, gap = slope.gradient, slope.size, 0.0
+    for term, columns, _ in part.terms:
+        if not is_differentiable(term) and not isinstance(term, Elementwise):
+            # A proximal step yields a subgradient, and with it a linear lower bound on the term.
+            x, reduced = point.x[columns], gradient[columns] - products.pull[0, columns]
+            near = np.asarray(term.prox(x - reduced, 1.0), float)
+            subgradient = np.bincount(columns, x - reduced - near, part.n)
+            gap += abs(term.value(x) - term.value(near) - subgradient[columns] @ (x - near))
+            gradient, size = gradient + subgradient, np.abs(size) + np.abs(subgradient)
+    of_columns = _column_errors(
+        point.x, part.lower, part.upper, gradient, size, products.pull, *l1_vectors(part), cost_unit
+    )
+    of_rows = _row_errors(point.y, part.row_lower, part.row_upper, products.activity, cost_unit)
+    gap += of_columns[0] + of_rows[0]
+    if not np.isfinite(gap + slope.value):
+        return Errors(np.inf, np.inf, np.inf)
+    return Errors(gap, max(of_columns[1], of_rows[1]), max(of_columns[2], of_rows[2]))
+
+
+@kernel
+def _column_errors(
+    x: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    gradient: np.ndarray,
+    gradient_size: np.ndarray,
+    pull: np.ndarray,
+    l1_weight: np.ndarray,
+    l1_center: np.ndarray,
+    unit: float,
+) -> tuple[float, float, float]:
+    gap = primal = dual = 0.0
+    for j in range(x.size):
+        value, low, high = x[j], lower[j], upper[j]
+        weight, center = (l1_weight[j], l1_center[j]) if l1_weight.size else (0.0, value)
+        reduced, size = gradient[j] - pull[0, j], abs(gradient_size[j]) + pull[1, j] + weight
+        excess = reduced - min(max(reduced, -weight), weight)
+        # `best` minimises reduced * t + weight * |t - center| within the bounds.
+        best = low if excess > 0 else high
+        far = abs(best - value) > _FAR * (1 + abs(value))
+        unpriced = (abs(best) == np.inf) | (excess == 0) | (far & (abs(excess) <= _ROUNDING * size))
+        residual = excess if unpriced else 0.0
+        best = min(max(center, low), high) if unpriced else best
+        gap += abs((reduced - residual) * (value - best) + weight * (abs(value - center) - abs(best - center)))
+        gap += abs(residual * value)
+        if abs(residual) > dual * (unit + size):
+            dual = abs(residual) / (unit + size)
+        if max(low - value, value - high) > primal * (1 + abs(value)):
+            primal = max(low - value, value - high) / (1 + abs(value))
+    return gap, primal, dual
+
+
+@kernel
+def _row_errors(
+    y: np.ndarray, lower: np.ndarray, upper: np.ndarray, activity: np.ndarray, unit: float
+) -> tuple[float, float, float]:
+    gap = primal = dual = 0.0
+    for i in range(y.size):
+        value, bound = activity[0, i], lower[i] if y[i] > 0 else upper[i]
+        primal = max(primal, max(lower[i] - value, value - upper[i]) / (1 + activity[1, i]))
+        if abs(bound) == np.inf:
+            dual, bound = max(dual, abs(y[i]) / (unit + abs(y[i]))), 0.0
+        gap += abs(y[i] * (value - bound))
+    return gap, primal, dual
