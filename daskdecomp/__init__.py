@@ -1,1 +1,48 @@
 """A solver for convex problems made of many blocks tied by linear constraints."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from daskdecomp.errors import InputError, StoreError
+
+if TYPE_CHECKING:
+    from daskdecomp.model.block import Block
+    from daskdecomp.model.terms import L1, Entropy, Exp, Linear, NegLog, Power, Proximal, Quadratic, Smooth
+    from daskdecomp.problem import Problem
+    from daskdecomp.result import Result
+    from daskdecomp.solving import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "L1",
+    "Block",
+    "Entropy",
+    "Exp",
+    "InputError",
+    "Linear",
+    "NegLog",
+    "Power",
+    "Problem",
+    "Proximal",
+    "Quadratic",
+    "Result",
+    "Smooth",
+    "StoreError",
+    "solve",
+]
+
+# Names are imported on first use, so that `daskdecomp --help` loads no numeric library.
+_MODULES = {"Block": "model.block", "Problem": "problem", "Result": "result", "solve": "solving"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("families", "interop"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'model.terms')}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

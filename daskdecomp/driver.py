@@ -1,0 +1,249 @@
+"""The one driver: limits, the stopping test, history, certificates, checkpoints and lost workers."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskdecomp.engine import answers
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.workspace import StateLost
+from daskdecomp.methods.base import Method, Settings
+from daskdecomp.methods.certificates import Proof, find_proof
+from daskdecomp.methods.measure import Quality, measure
+from daskdecomp.methods.registry import method_class
+from daskdecomp.model.partition import Point, auxiliary
+from daskdecomp.result import Record, Result, history_array
+from daskdecomp.saving import Progress, Saver
+from daskdecomp.store.location import Location
+from daskdecomp.store.vectors import HeldShard, Vector
+
+logger = logging.getLogger("daskdecomp")
+
+_LOSSES_WITHOUT_PROGRESS = 20
+_MESSAGES = {
+    "optimal": "The gap and both residuals are within the tolerance.",
+    "iteration_limit": "The iteration limit was reached; this is the best iterate.",
+    "time_limit": "The time limit was reached; this is the best iterate.",
+    "interrupted": "The run was interrupted; this is the best iterate.",
+    "stalled": "The method stopped making progress; this is the best iterate. A larger tol may be within reach.",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    settings: Settings
+    max_iter: float
+    time_limit: float
+    checkpoint: Location | None
+    warm_start: Result | None
+    announce: Callable[[Record], Any]
+    """Called once for each iteration; a true result interrupts the run."""
+
+
+class _Regroup(Exception):
+    """The run is saved, and goes on with more workers."""
+
+
+class Driver:
+    def __init__(self, engine: Engine, options: Options) -> None:
+        self.engine, self.catalog, self.options = engine, engine.catalog, options
+        self.interrupted = False
+        self._started = self._origin = time.monotonic()
+        self._announced = self._losses = 0
+        self._checked: tuple[Any, Quality, Point] | None = None
+        name = options.method + (" (textbook)" if options.settings.textbook else "")
+        self._saver = Saver(engine, options.checkpoint, name)
+
+    def run(self) -> Result:
+        try:
+            while True:
+                try:
+                    with np.errstate(all="ignore"):
+                        return self._attempt()
+                except _Regroup:
+                    logger.info("workers have joined; dealing the partitions again")
+                except StateLost:
+                    self._losses += 1
+                    if self._losses > _LOSSES_WITHOUT_PROGRESS:
+                        raise RuntimeError("workers keep dying before an iteration ends; see their logs") from None
+                    logger.warning("a worker was lost; going on from the last save")
+        finally:
+            self._saver.close()
+
+    def _attempt(self) -> Result:
+        self.engine.distribute()
+        method = method_class(self.options.method)(self.engine, self.options.settings)
+        progress = self._begin(method)
+        while not (status := self._verdict(progress)):
+            if progress.report.doubtful and (proof := self._diagnose(method, progress)):
+                return self._proven(proof, progress)
+            if self.engine.workers_joined() and self._saver.save(method, progress):
+                raise _Regroup
+            self._step(method, progress)
+            self._saver.save_if_due(method, progress)
+        self._saver.save_if_asked(method, progress)
+        gave_up = status == "stalled" or (status == "iteration_limit" and self.options.max_iter == math.inf)
+        if gave_up and (proof := self._diagnose(method, progress)):
+            return self._proven(proof, progress)
+        slot, report = ("iterate", progress.report) if status == "optimal" else ("best", progress.best)
+        quality, root = self._check(slot, report)
+        status = "optimal" if status != "interrupted" and quality.worst <= self.options.settings.tol else status
+        return self._result(status, _MESSAGES[status], quality, root, progress)
+
+    def _begin(self, method: Method) -> Progress:
+        self._checked = None
+        progress = self._saver.restore(method)
+        method.prepare()
+        if progress is not None:
+            progress.state = method.resume(progress.state)
+            self._origin = time.monotonic() - (progress.history[-1].seconds if progress.history else 0)
+            return progress
+        state, report = method.start(self._warm_point())
+        self.engine.alias("warm", None)
+        self.engine.alias("best", "iterate")
+        return Progress(state, report, report)
+
+    def _warm_point(self) -> Point | None:
+        """What still fits the changed problem: x if it has as many variables, prices if as many coupling rows."""
+        if (earlier := self.options.warm_start) is None:
+            return None
+        catalog, hidden = self.catalog, answers.auxiliary_starts(self.catalog)[-1]
+        sizes = {
+            "x": catalog.n_variables,
+            "row_duals": catalog.n_rows,
+            "auxiliary_x": hidden,
+            "auxiliary_duals": hidden,
+        }
+        vectors = {name: earlier._vectors[name] for name, size in sizes.items() if earlier._vectors[name].size == size}
+        root = answers.scatter(self.engine, "warm", vectors, catalog.sense)
+        if earlier.prices.size == catalog.n_coupling:
+            root.y[: catalog.n_coupling] = catalog.sense * earlier.prices
+        if earlier.shared.size == catalog.n_shared:
+            root.x[: catalog.n_shared] = earlier.shared
+        return root
+
+    def _step(self, method: Method, progress: Progress) -> None:
+        progress.state, report = method.step(progress.state)
+        progress.report = report
+        if report.quality.worst <= progress.best.quality.worst:
+            progress.best = report
+            self.engine.alias("best", "iterate")
+        objective, gap, primal, dual = report.quality
+        seconds = time.monotonic() - self._origin
+        record = Record(
+            len(progress.history) + 1,
+            self._objective(objective),
+            gap,
+            primal,
+            dual,
+            report.barrier,
+            report.step,
+            seconds,
+        )
+        progress.history.append(record)
+        if record.iteration > self._announced:
+            self._announced, self._losses = record.iteration, 0
+            try:
+                self.interrupted = bool(self.options.announce(record)) or self.interrupted
+            except KeyboardInterrupt:
+                self.interrupted = True
+
+    def _verdict(self, progress: Progress) -> str | None:
+        options, report = self.options, progress.report
+        if (
+            report.quality.worst <= options.settings.tol
+            and self._check("iterate", report)[0].worst <= options.settings.tol
+        ):
+            return "optimal"
+        if reason := self._reason_to_stop():
+            return reason
+        unlimited = options.max_iter == options.time_limit == math.inf
+        if len(progress.history) >= (method_class(options.method).iteration_limit if unlimited else options.max_iter):
+            return "iteration_limit"
+        return "stalled" if report.stalled else None
+
+    def _reason_to_stop(self) -> str | None:
+        if self.interrupted:
+            return "interrupted"
+        return "time_limit" if time.monotonic() - self._started >= self.options.time_limit else None
+
+    def _check(self, slot: str, report: Any) -> tuple[Quality, Point]:
+        """Measure the point on the user's data, leaving it in the slot "answer"."""
+        if self._checked is None or self._checked[0] is not report:
+            self._checked = report, *measure(self.engine, slot, report.root)
+        return self._checked[1:]
+
+    def _diagnose(self, method: Method, progress: Progress) -> Proof | None:
+        """Look for a certificate, once. If there is none, the method's state is put back."""
+        if progress.diagnosed or "operators" in self.catalog.traits:
+            return None
+        logger.info("looking for a proof that the problem is infeasible or unbounded")
+        for name in method.slots:
+            self.engine.alias(f"parked {name}", name)
+        self._checked = None
+        proof = find_proof(
+            self.engine, progress.report.root, self.options.settings.tol, lambda: bool(self._reason_to_stop())
+        )
+        progress.diagnosed = not self._reason_to_stop()
+        for name in method.slots if proof is None else ():
+            self.engine.alias(name, f"parked {name}")
+            self.engine.alias(f"parked {name}", None)
+        if proof is None and not progress.report.stalled:
+            self.engine.alias("model", None)
+            method.prepare()
+            progress.state = method.resume(progress.state)
+        return proof
+
+    def _proven(self, proof: Proof, progress: Progress) -> Result:
+        catalog, ray = self.catalog, answers.gather(self.engine, "ray", proof.ray, 1.0)
+        certificate, hidden = (
+            (ray["x"], ray["auxiliary_x"]) if proof.feasible else (ray["row_duals"], ray["auxiliary_duals"])
+        )
+        # Entries without a place in the user's order follow the others: shared variables, then auxiliaries.
+        shared = proof.ray.x[: catalog.n_shared if proof.feasible and 0 in auxiliary(catalog.root.columns) else 0]
+        tail = np.r_[shared, hidden.read()]
+        shards = [*certificate.shards, HeldShard(range(certificate.size, certificate.size + tail.size), tail)]
+        certificate = Vector(certificate.size + tail.size, shards, certificate.owner)
+        quality, root = measure(
+            self.engine, "feasible" if proof.feasible else "best", proof.feasible or progress.best.root
+        )
+        quality = quality._replace(objective=-math.inf if proof.feasible else math.inf)
+        return self._result(proof.status, proof.message, quality, root, progress, certificate=certificate)
+
+    def _objective(self, value: float) -> float:
+        return self.catalog.sense * value + self.catalog.offset
+
+    def _result(
+        self, status: str, message: str, quality: Quality, root: Point, progress: Progress, **more: Vector
+    ) -> Result:
+        catalog, engine = self.catalog, self.engine
+        small = {
+            "prices": catalog.sense * root.y[: catalog.n_coupling] + 0.0,
+            "shared": root.x[: catalog.n_shared],
+            "block_starts": catalog.block_starts.astype(float),
+            "history": history_array(progress.history),
+        }
+        vectors = (
+            answers.gather(engine, "answer", root, catalog.sense) | {k: Vector.of(v) for k, v in small.items()} | more
+        )
+        values = {
+            "status": status,
+            "message": message,
+            "objective": self._objective(quality.objective),
+            "gap": quality.gap,
+            "primal_residual": quality.primal,
+            "dual_residual": quality.dual,
+            "tol": self.options.settings.tol,
+            "method": self.options.method,
+            "iterations": len(progress.history),
+            "seconds": time.monotonic() - self._started,
+            "timings": {name: (engine.passes[name], seconds) for name, seconds in engine.seconds.items()},
+        }
+        logger.info("%s after %d iterations: %s", status, values["iterations"], message)
+        return Result(vectors, values)

@@ -1,0 +1,186 @@
+"""Proving that a problem is infeasible or unbounded.
+
+A candidate ray comes from the run's iterate, or from one of two auxiliary problems that always have an
+optimum. It counts only after a check on the user's data, in which every entry of its image is judged
+against the size of that entry's own terms, so that no scaling of the problem can make a false ray pass.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels import optimality
+from daskdecomp.kernels.products import Products
+from daskdecomp.methods import rewriting
+from daskdecomp.methods.base import Report, Settings
+from daskdecomp.methods.interior.method import InteriorPoint
+from daskdecomp.methods.measure import Yardstick, measure, point_of, root_products, sum_products
+from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.partition import Partition, Point, as_array
+from daskdecomp.model.terms import L1
+
+RAY_TOLERANCE = 1e-9
+# Entries below these shares of the largest are dropped in turn: they may be what the barrier left.
+_NOISE = (1e-13, 1e-10, 1e-7, 1e-4)
+_SOFTNESS = 1e-6
+_ITERATIONS = 120
+_NAMED = 5
+
+
+class Proof(NamedTuple):
+    """The partitions' share of the ray is in the slot "ray": in y if infeasible, in x if unbounded."""
+
+    status: str
+    ray: Point
+    message: str
+    feasible: Point | None = None
+    """If unbounded, the root's share of a feasible point; the rest is in the slot "feasible"."""
+
+
+def find_proof(engine: Engine, root: Point, tol: float, must_stop: Callable[[], bool]) -> Proof | None:
+    """Look for a certificate. This overwrites the running method's slots."""
+    if proof := _check(engine, "infeasible", root):
+        return proof
+    feasible = None
+    for report in _auxiliary(engine, rewriting.without_objective, _SOFTNESS, must_stop):
+        if report.quality.primal <= 0.01 * tol and measure(engine, "iterate", report.root)[0].primal <= tol:
+            feasible = report.root
+            engine.alias("feasible", "iterate")
+            break
+        if report.quality.dual < 1e-6 and (proof := _check(engine, "infeasible", report.root)):
+            return proof
+    if feasible is None:
+        return None
+    unit = engine.catalog.cost_unit
+    for reward in (0.0, 1e-3 * unit) if "NegLog" in engine.catalog.traits else (0.0,):
+        for report in _auxiliary(engine, functools.partial(rewriting.steepest_ray, logarithms=reward), 0.0, must_stop):
+            found = report.quality
+            if found.objective < 0 and found.primal < 1e-8 and (proof := _check(engine, "unbounded", report.root)):
+                return proof._replace(feasible=feasible)
+            if found.worst < 1e-14:
+                break
+    return None
+
+
+def _auxiliary(engine: Engine, rewrite: Callable, softness: float, must_stop: Callable[[], bool]) -> Iterator[Report]:
+    method = InteriorPoint(engine, Settings(tol=1e-13), rewrite, softness, Yardstick(engine.catalog.cost_unit))
+    method.prepare()
+    state, report = method.start(None)
+    for _ in range(_ITERATIONS):
+        if report.stalled or must_stop():
+            return
+        state, report = method.step(state)
+        yield report
+
+
+def _check(engine: Engine, status: str, root: Point) -> Proof | None:
+    data = engine.catalog.root
+    totals = engine.round("size-ray", _size, status)
+    largest = max(
+        totals.get("largest", 0),
+        np.abs(_candidate(data, root, status, 1.0, 0.0)[status == "infeasible"]).max(initial=0),
+    )
+    for noise in _NOISE if 0 < largest < np.inf else ():
+        ray = _candidate(data, root, status, largest, noise)
+        totals = engine.round("check-ray", _check_partition, status, ray, largest, noise)
+        _judge(data, ray, root_products(data, ray, totals), status, totals, -1)
+        margin = RAY_TOLERANCE * totals["size"]
+        proves = totals["value"] > margin or (totals["logarithms"] > 0 and totals["value"] >= -1e-4 * margin)
+        if totals["error"] <= RAY_TOLERANCE and proves:
+            return Proof(status, ray, _blame(engine.catalog, status, ray, totals))
+        if not proves and totals["error"] > 1e-3:
+            break
+    return None
+
+
+def _candidate(data: Partition, iterate: Point, status: str, largest: float, noise: float) -> Point:
+    """The iterate's x or y as a ray of largest entry 1, with the signs that the bounds allow."""
+    x, y = point_of(data, iterate)
+    if status == "infeasible":
+        x, y = np.zeros(data.n), optimality.project(data, Point(x, y)).y / largest
+    else:
+        cone = rewriting.recession(data)
+        x, y = np.clip(x, cone.lower, cone.upper) / largest, np.zeros(data.p)
+    return Point(*(np.where(np.abs(vector) > noise, vector, 0.0) for vector in (x, y)))
+
+
+def _size(part: Part, totals: Totals, status: str) -> None:
+    ray = _candidate(part.data, part["iterate"], status, 1.0, 0.0)
+    totals.max("largest", np.abs(ray[status == "infeasible"]).max(initial=0))
+
+
+def _check_partition(part: Part, totals: Totals, status: str, root: Point, largest: float, noise: float) -> None:
+    part["ray"] = ray = _candidate(part.data, part["iterate"], status, largest, noise)
+    _judge(part.data, ray, sum_products(part.data, ray, root, totals), status, totals, part.index)
+
+
+def _judge(data: Partition, ray: Point, found: Products, status: str, totals: Totals, index: int) -> None:
+    """Add the terms whose sum must be positive, the worst relative error, and the largest entries."""
+    judge = _farkas if status == "infeasible" else _descent
+    terms, errors, logarithms = judge(data, ray, found)
+    totals.add("value", terms.sum())
+    totals.add("size", np.abs(terms).sum())
+    totals.max("error", errors.max(initial=0))
+    totals.add("logarithms", logarithms)
+    vector, positions = (ray.y, data.rows) if status == "infeasible" else (ray.x, data.columns)
+    top = [i for i in np.argsort(-np.abs(vector))[:_NAMED] if vector[i] and positions[i] >= 0]
+    if index >= 0 and top:
+        entries = (
+            data.E.indices[np.minimum(data.E.indptr[top], data.E.nnz - 1)] if data.E.nnz else np.zeros(len(top), int)
+        )
+        columns = (
+            as_array(data.columns)[entries if status == "infeasible" else top] if data.n else np.full(len(top), -1)
+        )
+        totals.collect(
+            "entries", index, [(abs(vector[i]), int(positions[i]), int(j)) for i, j in zip(top, columns, strict=True)]
+        )
+
+
+def _farkas(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, np.ndarray, float]:
+    """Every feasible x has y'Ax >= y'(row bounds), yet within the bounds y'Ax is at most (A'y)'(bounds)."""
+    pull, size = found.pull
+    bound = np.where(pull > 0, data.upper, data.lower)
+    unbounded = np.isinf(bound) | (np.abs(pull) <= 1e-14 * size)
+    rows = ray.y * np.where(ray.y > 0, data.row_lower, np.where(ray.y < 0, data.row_upper, 0))
+    errors = np.abs(pull[unbounded]) / np.maximum(size[unbounded], 1e-300)
+    # Rounding in A'y counts against the proof wherever a bound magnifies it.
+    nearest = np.abs(np.clip(0, data.lower, data.upper))
+    return np.r_[rows, -pull[~unbounded] * bound[~unbounded], -1e-13 * size @ nearest], errors, 0.0
+
+
+def _descent(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, np.ndarray, float]:
+    cone, (activity, size) = rewriting.recession(data), found.activity
+    errors = np.maximum(cone.row_lower[: data.p] - activity, activity - cone.row_upper[: data.p]) / np.maximum(
+        size, 1e-300
+    )
+    if data.Q is not None:
+        errors = np.r_[errors, np.abs(data.Q @ ray.x) / np.maximum(abs(data.Q) @ np.abs(ray.x), 1e-300)]
+    slopes = [-term.value(ray.x[columns]) for term, columns, _ in cone.terms if isinstance(term, L1)]
+    logarithms = sum(np.sum(ray.x[columns] > 1e-4) for term, columns, _ in cone.terms if not isinstance(term, L1))
+    return np.concatenate([-data.c * ray.x, *slopes]), errors, logarithms
+
+
+def _blame(catalog: Catalog, status: str, ray: Point, totals: Totals) -> str:
+    entries = sorted((entry for found in totals.get("entries", {}).values() for entry in found), reverse=True)
+    name = catalog.row_name if status == "infeasible" else catalog.column_name
+    local = _listing("row" if status == "infeasible" else "variable", [name(position) for _, position, _ in entries])
+    if catalog.block_starts.size > 2 and entries:
+        blocks = np.searchsorted(catalog.block_starts, [column for *_, column in entries], "right") - 1
+        local = f"{_listing('block', list(map(str, dict.fromkeys(blocks.tolist()))))} ({local})"
+    if status == "unbounded":
+        shared = _listing("shared variable", [str(j) for j in np.flatnonzero(ray.x[: catalog.n_shared])])
+        return f"The objective improves without limit along {' and '.join(filter(None, [local, shared]))}."
+    rows = [i for i in np.argsort(-np.abs(ray.y)) if ray.y[i] and catalog.root.rows[i] >= 0]
+    coupling = _listing("coupling row", [name(catalog.root.rows[i]) for i in rows if i < catalog.n_coupling])
+    own = _listing("the shared block's row", [name(catalog.root.rows[i]) for i in rows if i >= catalog.n_coupling])
+    return f"No point within the bounds satisfies {' together with '.join(filter(None, [coupling, own, local]))}."
+
+
+def _listing(noun: str, names: list[str]) -> str:
+    more = " and others" if len(names) >= _NAMED else ""
+    return f"{noun}{'s' * (len(names) > 1)} {', '.join(names[:_NAMED])}{more}" if names else ""

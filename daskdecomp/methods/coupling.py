@@ -1,0 +1,190 @@
+"""The client's system over shared variables and coupling rows: how to hold it, and solving with it."""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from dask.system import CPU_COUNT
+
+from daskdecomp.engine.memory import format_size
+from daskdecomp.engine.rounds import Engine, blas_controller
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.errors import InputError
+from daskdecomp.kernels import root as root_kernels
+from daskdecomp.kernels.products import multiply, multiply_transposed
+from daskdecomp.kernels.schur import Target
+from daskdecomp.kernels.systems import coupling_pattern
+from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.partition import Partition, Point
+
+logger = logging.getLogger("daskdecomp")
+
+_ALWAYS_DENSE = 400
+_SPARSE_BYTES = 40
+_BLAS_RATE, _PASS_RATE, _CG_PASSES = 5e10, 5e7, 1000
+_CG_LIMIT = 2000
+
+
+class Choice(NamedTuple):
+    """ "dense", "sparse" or "cg", the reason, and the bytes needed by each task and by the client."""
+
+    kind: str
+    reason: str
+    task_bytes: float
+    client_bytes: float
+
+
+def choose(catalog: Catalog, size: int, fits: Callable[[float, float], bool], sparse: bool = True) -> Choice:
+    """Decide from the partitions' summaries, before anything of size m x m is allocated."""
+    summaries = [entry.summary for entry in catalog.entries]
+    pairs = size + catalog.root.E.nnz + sum(summary.border_pairs for summary in summaries)
+    widest = max((summary.border for summary in summaries), default=0)
+    matrix = 8.0 * size**2
+    square = 8.0 * widest**2 if any(summary.border < size for summary in summaries) else 0.0
+    dense = Choice("dense", f"the {size:,} x {size:,} matrix takes {format_size(matrix)}", matrix + square, 2 * matrix)
+    if size <= _ALWAYS_DENSE:
+        return dense
+    if sparse and (pairs < size**2 / 20 or not fits(*dense[2:])) and fits(12.0 * pairs, _SPARSE_BYTES * pairs):
+        share = f"at most {min(2 * pairs / size**2, 1):.2%} of its entries are nonzero"
+        return Choice("sparse", share, 12.0 * pairs, _SPARSE_BYTES * pairs)
+    if catalog.n_shared:
+        return dense
+    if not fits(*dense[2:]):
+        return Choice("cg", f"{dense.reason}, which does not fit in memory", 0, 80.0 * size)
+    direct, iterative = size**3 / 3 / _BLAS_RATE, _CG_PASSES * sum(s.entries for s in summaries) / _PASS_RATE
+    if direct > max(iterative, 5):
+        times = f"factorising would take about {direct:.0f} s an iteration, and passes about {iterative:.0f} s"
+        return Choice("cg", times, 0, 80.0 * size)
+    return dense
+
+
+class Form(NamedTuple):
+    """What a task needs to know to add to the coupling matrix."""
+
+    kind: str
+    size: int
+    indptr: np.ndarray
+    indices: np.ndarray
+
+    def target(self, totals: Totals) -> Target:
+        entries = {"dense": self.size**2, "sparse": self.indices.size, "cg": 0}[self.kind]
+        return Target(totals.array("matrix", entries), totals.array("magnitude", self.size), self.indptr, self.indices)
+
+
+def model_of(part: Part) -> Partition:
+    """The partition that a method works on: the slot "model" if it has rewritten the data."""
+    return part["model"] if "model" in part else part.data
+
+
+def add_border(data: Partition, root_columns: int, dx: np.ndarray, dy: np.ndarray, out: np.ndarray) -> None:
+    """Add T'dy and A dx to a vector over the shared variables and the root's rows."""
+    out[root_columns:][data.coupling_rows] += multiply(data.A, dx)
+    if data.T is not None:
+        out[data.shared_columns] += multiply_transposed(data.T, dy)
+
+
+def apply_border(data: Partition, root: Point, rx: np.ndarray, ry: np.ndarray) -> None:
+    """Move a step in the root to the right-hand side, in place: rx += A' dy and ry -= T dz."""
+    multiply_transposed(data.A, root.y[data.coupling_rows], rx)
+    if data.T is not None:
+        multiply(data.T, -root.x[data.shared_columns], ry)
+
+
+def _pattern(part: Part, totals: Totals, root_columns: int, size: int) -> None:
+    totals.add("pattern", coupling_pattern(model_of(part), root_columns, size))
+
+
+class CouplingSystem:
+    """[[-H, E'], [E, D]] of the root, plus what the partitions add. A solution stacks dz and dy."""
+
+    def __init__(self, engine: Engine, root: Partition) -> None:
+        self.engine, self.root, size = engine, root, root.n + root.p
+        self._solver: root_kernels.Solver = np.copy
+        self._diagonal = self._preconditioner = np.zeros(0)
+        self._sparse: root_kernels.SparseRoot | None = None
+        self._own = self._own_entries(root.Q)
+        choice = choose(engine.catalog, size, engine.fits)
+        if choice.kind == "sparse":
+            choice = self._try_sparse(choice)
+        purpose = f"a coupling matrix of {size:,} rows and shared variables"
+        engine.require(choice.task_bytes, choice.client_bytes, purpose)
+        if not engine.fits(*choice[2:]) and choice.client_bytes > 1e9:
+            raise InputError(f"there is not enough memory for {purpose}: {choice.reason}")
+        logger.info("coupling system: %s, because %s", choice.kind, choice.reason)
+        pattern = (self._sparse.indptr, self._sparse.indices) if self._sparse else (np.zeros(0, np.int32),) * 2
+        self.form = Form(choice.kind, size, *pattern)
+        self.operations = self._sparse.symbolic.operations if self._sparse else size**3 / 3 * (choice.kind == "dense")
+
+    def _own_entries(self, H: sp.csr_array | None) -> sp.coo_array:
+        n, size, E = self.root.n, self.root.n + self.root.p, self.root.E.tocoo()
+        below = sp.coo_array((n, n)) if H is None else sp.tril(H, -1, format="coo")
+        places = np.r_[below.row, E.row + n], np.r_[below.col, E.col]
+        return sp.coo_array((np.r_[-below.data, E.data], places), shape=(size, size))
+
+    def _try_sparse(self, choice: Choice) -> Choice:
+        engine, root, size = self.engine, self.root, self.root.n + self.root.p
+        pattern = self._own.astype(bool) + sp.eye_array(size, dtype=bool)
+        if "Smooth" in {type(placed.term).__name__ for placed in root.terms}:
+            pattern = pattern + self._own_entries(sp.csr_array(np.ones((root.n, root.n)))).astype(bool)
+        totals = engine.round("find-pattern", _pattern, root.n, size)
+        sparse = root_kernels.SparseRoot(sp.csc_array(pattern + totals.get("pattern", 0)), root.n)
+        choice = choice._replace(client_bytes=2.0 * sparse.factor_bytes)
+        other = choose(engine.catalog, size, engine.fits, sparse=False)
+        if not engine.fits(*choice[2:]) or (other.kind == "dense" and sparse.symbolic.operations > size**3 / 6):
+            return other if engine.fits(*other[2:]) or other.client_bytes < choice.client_bytes else choice
+        self._sparse = sparse
+        return choice
+
+    def factorise(self, totals: Totals, d: np.ndarray, row_diagonal: np.ndarray, H: sp.csr_array | None) -> None:
+        """`totals` holds what the partitions added; it is used up. d and H are as for a partition."""
+        target, self._solver = self.form.target(totals), np.copy
+        own = self._own if H is self.root.Q else self._own_entries(H)
+        self._diagonal = np.r_[-1 / np.maximum(d, 1e-150), row_diagonal]
+        if self.form.kind == "cg":
+            self._preconditioner = 1 / (target.magnitude + row_diagonal)
+        elif self.operations < 1e9:
+            self._factorise(target, own)
+        else:
+            with blas_controller().limit(limits=CPU_COUNT, user_api="blas"):
+                self._factorise(target, own)
+
+    def _factorise(self, target: Target, own: sp.coo_array) -> None:
+        if self._sparse:
+            self._solver = self._sparse.factorise(target, own, self._diagonal)
+        else:
+            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n)
+
+    def release(self) -> None:
+        """Free the factor before the next matrix is formed."""
+        self._solver = np.copy
+
+    def solve(
+        self,
+        b: np.ndarray,
+        product: Callable[[np.ndarray], np.ndarray],
+        good_enough: Callable[[np.ndarray], bool],
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The rest is for CG: the partitions' product with a vector, a test of a residual, and a first guess."""
+        if self.form.kind != "cg":
+            return self._solver(b)
+        x = np.zeros(b.size) if guess is None else guess.copy()
+        residual = b.copy() if guess is None else b - product(x) - self._diagonal * x
+        search, previous = np.zeros(b.size), 1.0
+        for _ in range(_CG_LIMIT):
+            scaled = self._preconditioner * residual
+            energy = float(residual @ scaled)
+            if good_enough(residual) or not energy > 0:
+                break
+            search = scaled + energy / previous * search
+            image = product(search) + self._diagonal * search
+            curvature = float(search @ image)
+            if not curvature > 0:
+                break
+            x += energy / curvature * search
+            residual -= energy / curvature * image
+            previous = energy
+        return x

@@ -1,0 +1,178 @@
+"""Mehrotra's predictor-corrector with Gondzio's correctors, by block elimination."""
+
+import os
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.kernels import barrier
+from daskdecomp.kernels.barrier import Aim, Iterate, Regularisation
+from daskdecomp.methods.base import Method, Report, Settings
+from daskdecomp.methods.interior import start
+from daskdecomp.methods.interior.newton import Newton, Trial
+from daskdecomp.methods.interior.side import Lengths
+from daskdecomp.methods.measure import Quality, Yardstick, yardstick
+from daskdecomp.methods.rewriting import split_l1
+from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.partition import Point
+
+P = lambda name, default: float(os.environ.get(name, default))
+_PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = P("RP", 1e-4), P("RD", 1e-4), P("RF", 1e-10)
+_REFINEMENTS = 5
+_PATIENCE = 12
+_SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
+
+
+class State(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    s: np.ndarray
+    z: np.ndarray
+    x_size: float
+    y_size: float
+    barrier: float
+    caution: float
+    """Multiplies the regularisation. It is raised when a factorisation fails."""
+    trail: np.ndarray
+    """For each iterate so far: the gap, both residuals, the barrier and the step length."""
+
+
+class InteriorPoint(Method):
+    """With `softness`, rows are penalised and not enforced. `rewrite` maps each partition to the one solved."""
+
+    state_type = State
+    slots: ClassVar = {"iterate": Iterate}
+    iteration_limit = 400
+
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        rewrite: start.Rewrite = split_l1,
+        softness: float = 0.0,
+        scale: Yardstick | None = None,
+    ) -> None:
+        super().__init__(engine, settings)
+        self._rewrite, self._softness, self._scale = rewrite, softness, scale or yardstick(engine)
+        self._one_length = bool(softness) or (rewrite is split_l1 and bool(engine.catalog.traits & _SMOOTH))
+
+    @classmethod
+    def objection(cls, catalog: Catalog) -> str | None:
+        known = _SMOOTH | {"L1", "local rows", "full Quadratic", "shared variables"}
+        if "no Hessian" in catalog.traits:
+            return "it needs the hessian of each Smooth term"
+        if others := sorted(catalog.traits - known):
+            return f"it needs terms that are L1 or twice differentiable, and matrices, but there is {', '.join(others)}"
+        return None
+
+    def prepare(self) -> None:
+        root = self._rewrite(self.engine.catalog.root)
+        scales = start.equilibrate(self.engine, root, self._rewrite)
+        self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
+        newton.slots["layout"] = layout = barrier.lay_out(root, scales)
+        totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
+        self.engine.require(task_bytes=totals.get("work", 0), purpose="the factor of its largest block")
+        self._bounds = totals.get("bounds", 0) + layout.owner.size
+        # Counted, not timed, so that every scheduler takes the same steps.
+        passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
+        self._correctors = 0 if newton.system.form.kind == "cg" else int(P("GC", min(1 + np.log2(1 + passes), 4)))
+
+    def start(self, warm: Point | None) -> tuple[State, Report]:
+        sizes = start.starting_point(self._newton, warm)
+        state = State(*self._newton.slots["iterate"], *sizes, sizes.x * sizes.y, 1.0, np.zeros((0, 5)))
+        return self._arrive(state, None)
+
+    def resume(self, state: State) -> State:
+        self._newton.slots["iterate"] = Iterate(*state[:4])
+        self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), None)
+        return state
+
+    def step(self, state: State) -> tuple[State, Report]:
+        newton, mu = self._newton, self._complementarity / max(self._bounds, 1)
+        newton.accuracy = max(0.03 * self.settings.tol, P("ACC", 1e-3) * min(self._quality.worst, 1.0))
+
+        predictor = newton.predict()
+        lengths = self._lengths(predictor, 1.0)
+        centring = min((self._barrier_after(predictor, lengths) / mu) ** 3, 1.0) if mu > 0 else 0.0
+        trial = newton.correct(Aim(-1.0 if min(lengths) > P("SO", 0.0) else -min(lengths), max(centring, 1e-6) * mu))
+        if not np.isfinite(trial.error):
+            return self._arrive(state._replace(caution=100 * state.caution), None)
+        newton.accept()
+        trial = self._refine(self._recentre(trial))
+
+        lengths = self._lengths(trial, min(max(1 - centring, P("F0", 0.99)), P("F1", 0.9995)))
+        barrier = self._barrier_after(trial, lengths) if self._bounds else 0.01 * state.barrier
+        return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+
+    def _lengths(self, trial: Trial, fraction: float) -> Lengths:
+        primal, dual = (min(fraction * reach, 1.0, trial.trusted) for reach in trial.reach)
+        return Lengths(min(primal, dual), min(primal, dual)) if self._one_length else Lengths(primal, dual)
+
+    def _barrier_after(self, trial: Trial, lengths: Lengths) -> float:
+        change = trial.products @ [*lengths, lengths.primal * lengths.dual]
+        return max(float(self._complementarity + change), 1e-6 * self._complementarity) / max(self._bounds, 1)
+
+    def _recentre(self, trial: Trial) -> Trial:
+        """Add correctors while they lengthen the step enough to pay for their passes."""
+        for _ in range(self._correctors):
+            before = self._lengths(trial, 1.0)
+            if min(before) > P("GS", 0.8) or min(before) == trial.trusted:
+                break
+            better = self._newton.recentre(
+                trial.aim, Lengths(*(min(1.5 * length + P("GD", 0.2), 1.0) for length in before))
+            )
+            after = self._lengths(better, 1.0)
+            if not (np.isfinite(better.error) and np.prod(after) > np.prod(before)):
+                break
+            self._newton.accept()
+            trial = better
+            if np.prod(after) < 1.1 * np.prod(before):
+                break
+        return trial
+
+    def _refine(self, trial: Trial) -> Trial:
+        for _ in range(_REFINEMENTS):
+            if trial.error <= self._newton.accuracy:
+                break
+            better = self._newton.refine(trial.aim)
+            if not better.error < trial.error:
+                break
+            self._newton.accept()
+            trial, slow = better, better.error > 0.5 * trial.error
+            if slow:
+                break
+        if os.environ.get("V"):
+            print("   err", trial.error, self._newton.accuracy, trial.reach)
+        return trial
+
+    def _regularisation(self, state: State) -> Regularisation:
+        size, ratio = state.caution * state.barrier, state.x_size / state.y_size
+        floor = state.caution * _EXPOSED_ROWS * ratio
+        primal, dual = _PRIMAL_REGULARISATION * size, _DUAL_REGULARISATION * size
+        return Regularisation(primal, dual, state.x_size, state.y_size, floor, self._softness)
+
+    def _arrive(self, state: State, move: tuple[Aim, Lengths] | None) -> tuple[State, Report]:
+        self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)
+        root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
+        trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
+        state = State(*root, *state[4:-1], trail)
+        return state, Report(
+            self._quality, Point(root.x, root.y), state.barrier, length, *_outlook(trail, self._quality)
+        )
+
+
+def _outlook(trail: np.ndarray, quality: Quality) -> tuple[bool, bool]:
+    """Whether the run looks like one on a problem without an optimum, and whether it has stopped making progress."""
+    if not np.isfinite(quality.worst):
+        return True, True
+    errors, barriers = trail[:, :3].max(axis=1), trail[:, 3]
+
+    def idle(span: int) -> bool:
+        if len(trail) <= span:
+            return False
+        falling = barriers[-1] < 0.5 * barriers[:-span].min() and barriers[-1] > 1e-12 * barriers[0]
+        return errors[-span:].min() > 0.8 * errors[:-span].min() and not falling
+
+    exploded = barriers[-1] > 1e8 * barriers.min()
+    return idle(_PATIENCE) or exploded, idle(3 * _PATIENCE) or not 1e-100 < barriers[-1] / barriers[0] < 1e100

@@ -1,0 +1,149 @@
+"""What each round does on a partition.
+
+A Newton solve takes two passes. Forward, the partition solves its own system and adds the effect on the
+root to a total. Backward, it solves again with the root's step known. Each pass finishes one solve and
+begins the next, so an iteration takes three.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels import barrier
+from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
+from daskdecomp.kernels.products import multiply
+from daskdecomp.kernels.systems import plan_system
+from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
+from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Side
+from daskdecomp.methods.measure import sum_products
+from daskdecomp.model.partition import Point
+
+
+class Frame(NamedTuple):
+    """What stays the same through a run."""
+
+    root_columns: int
+    size: int
+    cost_unit: float
+    softness: float
+
+
+class Local(Side):
+    """A partition's side, with its factor."""
+
+    def __init__(self, part: Part, totals: Totals, frame: Frame) -> None:
+        super().__init__(model_of(part), part, totals)
+        self.frame = frame
+
+    def factorise(self, form: Form, row_diagonal: np.ndarray) -> None:
+        data, d, target = self.data, self.linearisation.d[: self.data.n], form.target(self.totals)
+        if form.kind == "cg":
+            A = data.A
+            squares = np.einsum("ij,ij,j->i", A, A, d) if isinstance(A, np.ndarray) else A.power(2) @ d
+            target.magnitude[self.frame.root_columns + data.coupling_rows] += squares
+        self.slots["factor"] = self.slots["system"].factorise(
+            data, d, row_diagonal, None if form.kind == "cg" else target
+        )
+
+    def _solve(self, rx: np.ndarray, ry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[: self.data.n], rx, ry)
+
+    def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
+        if self.data.coupling_rows.size or self.data.T is not None:
+            self.add_border(name, *self._solve(r[: self.data.n], ry))
+
+    def add_border(self, name: str, dx: np.ndarray, dy: np.ndarray) -> None:
+        add_border(self.data, self.frame.root_columns, dx, dy, self.totals.array(name, self.frame.size))
+
+    def backward(self, root: Point, r: np.ndarray, ry: np.ndarray) -> Direction:
+        """`r` and `ry` gain the root's share."""
+        apply_border(self.data, root, r[: self.data.n], ry)
+        return barrier.direction(self.linearisation, r, *self._solve(r[: self.data.n], ry))
+
+    def leftover(self, step: Direction, r: np.ndarray, root: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The residual as right-hand sides; `r` is the step's own, with the root's share."""
+        data = self.data
+        activity = np.zeros(data.p) if data.T is None else multiply(data.T, root.x[data.shared_columns])
+        return self.residual(step, r[: data.n], activity, self.frame.softness)
+
+    def try_out(self, step: Direction, r: np.ndarray, root: Point, aim: Aim) -> None:
+        self.slots["trial"] = step
+        self.reach(step, self.slots["trial aims"], aim)
+        self.leftover(step, r, root)
+        self.add_border("effect", step.v[: self.data.n], step.y)
+
+    def full_right_side(self, root: Point, aims: np.ndarray, aim: Aim) -> np.ndarray:
+        r, ry = self.right_side(aims, aim)
+        if self.slots["curvature"].column_weight.size:
+            apply_border(self.data, root, r[: self.data.n], ry)
+        return r
+
+
+def factorise(
+    part: Part,
+    totals: Totals,
+    frame: Frame,
+    form: Form,
+    root: Point,
+    reg: Regularisation,
+    move: tuple[Aim, Lengths] | None,
+) -> None:
+    """Take the last step, judge the new point, factorise there, and begin the predictor."""
+    side = Local(part, totals, frame)
+    if move:
+        side.advance(*move)
+    part.drop("step", "aims", "trial", "trial aims", "residual")
+    point, system = side.point(), part["system"]
+    found = sum_products(side.data, point, root, totals)
+    reg = reg if system.exposed else reg._replace(floor=0.0)
+    row_diagonal = side.linearise(point, found, frame.cost_unit, reg, system.exact_in_x)
+    if part["curvature"].matrix is not None:
+        part["system"] = plan_system(side.data, side.hessian, frame.root_columns, form.kind != "cg")
+    side.factorise(form, row_diagonal)
+    side.forward("right side", *side.right_side(NO_AIMS, AFFINE))
+
+
+def predict(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
+    """Finish the predictor, and begin the corrector's two parts: their weights are not known yet."""
+    side = Local(part, totals, frame)
+    ds, dz = side.reach(side.backward(root, *side.right_side(NO_AIMS, AFFINE)), NO_AIMS, AFFINE)
+    part["trial aims"] = aims = np.multiply(ds, dz, out=ds)
+    side.forward("second order", *side.right_side(aims, Aim(1.0, 0.0), residuals=0.0))
+    side.forward("centring", *side.right_side(NO_AIMS, Aim(0.0, 1.0), residuals=0.0))
+
+
+def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:
+    side = Local(part, totals, frame)
+    r, ry = side.right_side(part["trial aims"], aim)
+    side.try_out(side.backward(root, r, ry), r, root, aim)
+
+
+def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:
+    side = Local(part, totals, frame)
+    side.forward("right side", *side.right_side(side.recentre(aim, lengths), Aim(1.0, aim.shift)))
+
+
+def begin_refining(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:
+    side = Local(part, totals, frame)
+    rx, ry = side.leftover(part["step"], side.full_right_side(root, part["aims"], aim), root)
+    r = np.zeros(side.iterate.x.size)
+    r[: rx.size] = rx
+    part["residual"] = r, ry
+    side.forward("right side", r, ry)
+
+
+def refine(part: Part, totals: Totals, frame: Frame, change: Point, root: Point, aim: Aim) -> None:
+    side, old = Local(part, totals, frame), part["step"]
+    fix = side.backward(change, *(vector.copy() for vector in part["residual"]))
+    part.alias("trial aims", "aims")
+    side.try_out(Direction(old.v + fix.v, old.y + fix.y), side.full_right_side(root, part["aims"], aim), root, aim)
+
+
+def multiply_coupling(part: Part, totals: Totals, frame: Frame, vector: Point) -> None:
+    """The product of the partition's share of the coupling matrix with a vector, for CG."""
+    side = Local(part, totals, frame)
+    rx, ry = np.zeros(side.data.n), np.zeros(side.data.p)
+    apply_border(side.data, vector, rx, ry)
+    side.forward("product", rx, ry)

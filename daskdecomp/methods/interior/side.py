@@ -1,0 +1,162 @@
+"""One side of the Newton system, a partition or the root, and the work that both do alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.engine.totals import Totals
+from daskdecomp.kernels import barrier, objective
+from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, Linearisation, Regularisation
+from daskdecomp.kernels.products import Products, multiply, multiply_transposed
+from daskdecomp.methods.measure import judge
+from daskdecomp.model.partition import Partition, Point
+
+NO_AIMS = np.zeros(0)
+AFFINE = Aim(0.0, 0.0)
+
+
+class Lengths(NamedTuple):
+    primal: float
+    dual: float
+
+
+class Curvature(NamedTuple):
+    """The objective's Hessian, and what makes a column's residual relative."""
+
+    diagonal: np.ndarray
+    matrix: sp.csr_array | None
+    """The whole Hessian, if a Smooth term makes it differ from Q off the diagonal."""
+    column_weight: np.ndarray
+
+
+class Side:
+    """A view of slots. "trial" and "trial aims" hold a direction until the client accepts it as "step"."""
+
+    def __init__(self, data: Partition, slots: Any, totals: Totals) -> None:
+        self.data, self.slots, self.totals = data, slots, totals
+
+    @property
+    def layout(self) -> Layout:
+        return self.slots["layout"]
+
+    @property
+    def iterate(self) -> Iterate:
+        return self.slots["iterate"]
+
+    @property
+    def linearisation(self) -> Linearisation:
+        return self.slots["linearisation"]
+
+    @property
+    def hessian(self) -> sp.csr_array | None:
+        matrix = self.slots["curvature"].matrix
+        return self.data.Q if matrix is None else matrix
+
+    def point(self) -> Point:
+        x = self.iterate.x[: self.data.n]
+        return Point(self._within_domains(x) if self.data.terms else x, self.iterate.y)
+
+    def _within_domains(self, x: np.ndarray) -> np.ndarray:
+        """Variables of nonlinear terms start inside their bounds, and only rounding takes them out."""
+        x = x.copy()
+        for _, columns, _ in self.data.terms:
+            x[columns] = np.clip(x[columns], self.data.lower[columns], self.data.upper[columns])
+        return x
+
+    def advance(self, aim: Aim, lengths: Lengths) -> None:
+        step = self.slots["step"]
+        ds, dz = barrier.bound_steps(self.layout, self.iterate, step, self.slots["aims"], aim)
+        self.slots["iterate"] = barrier.advance(self.iterate, step, ds, dz, *lengths)
+
+    def linearise(
+        self, point: Point, found: Products, unit: float, reg: Regularisation, exact_in_x: bool
+    ) -> np.ndarray:
+        """Judge the iterate and fill "linearisation" and "curvature". Returns the rows' diagonal."""
+        data, it = self.data, self.iterate
+        slope = judge(data, point, found, unit, self.totals)
+        diagonal, matrix = self.layout.curvature, None
+        if data.terms:
+            diagonal, matrix = objective.curvature(data, point.x)
+            diagonal += self.layout.curvature if data.Q is not None else 0
+            if matrix is not None:
+                diagonal += matrix.diagonal()
+                matrix = matrix if data.Q is None else matrix + data.Q
+        weight = NO_AIMS if exact_in_x and matrix is None else 1 / (unit + np.abs(slope.size) + found.pull[1])
+        self.slots["curvature"] = Curvature(diagonal if data.terms else NO_AIMS, matrix, weight)
+        self.slots["linearisation"], row_diagonal = barrier.linearise(
+            self.layout, it, slope.gradient, diagonal, found, reg
+        )
+        self.totals.add("complementarity", float(it.s @ it.z))
+        return row_diagonal
+
+    def right_side(self, aims: np.ndarray, aim: Aim, residuals: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        return barrier.right_side(self.layout, self.iterate, self.linearisation, aims, aim, residuals)
+
+    def reach(self, step: Direction, aims: np.ndarray, aim: Aim) -> tuple[np.ndarray, np.ndarray]:
+        """Add how far the direction can go, and how it changes the products s z. Returns ds and dz."""
+        ds, dz = barrier.bound_steps(self.layout, self.iterate, step, aims, aim)
+        found = np.array(barrier.reach(self.iterate.s, self.iterate.z, ds, dz))
+        self.totals.max("crossing", found[:2])
+        self.totals.add("products", found[2:])
+        if self.data.terms:
+            self.totals.min("trusted", self._trusted_length(step, min(1.0, 0.999 / max(found[0], 1e-3))))
+        return ds, dz
+
+    def _trusted_length(self, step: Direction, longest: float) -> float:
+        """Shorten the step until no nonlinear gradient strays far from what its curvature predicts."""
+        data, it, length = self.data, self.iterate, longest
+        x, dx = self.point().x, step.v[: data.n]
+        stiffness = 1 / np.maximum(self.linearisation.d[: data.n], 1e-300)
+        barrier_size = float(it.s @ it.z) / max(it.s.size, 1)
+        bent = self.slots["curvature"].diagonal * dx
+        if (H := self.hessian) is not None:
+            bent += H @ dx - H.diagonal() * dx
+        predicted = bent - (0 if data.Q is None else data.Q @ dx)
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            return sum(np.bincount(t.columns, objective.term_gradient(t, x), data.n) for t in data.terms) + np.zeros(1)
+
+        before = gradient(x)
+        scale, slack = (
+            2 * (stiffness * np.abs(dx) + np.abs(bent)),
+            np.sqrt(barrier_size * stiffness) + 1e-9 * np.abs(before),
+        )
+        for _ in range(60):
+            error = gradient(self._within_domains(x + length * dx)) - before - length * predicted
+            if (np.abs(error) <= length * scale + slack).all():
+                break
+            length *= 0.7
+        return np.inf if length == longest else length
+
+    def residual(
+        self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `step` leaves of the Newton equations, over x and over the rows.
+
+        `r` over x and `activity` hold the other sides' shares, and are overwritten.
+        """
+        data, lin, dx = self.data, self.linearisation, step.v[: self.data.n]
+        ry = lin.infeasibility + step.v[data.n :] - multiply(data.E, dx, activity)
+        if softness:
+            ry -= softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
+        largest, gap = barrier.residual_size(ry, lin.row_weight, self.iterate.y)
+        weight, rx = self.slots["curvature"].column_weight, NO_AIMS
+        if weight.size:
+            d = lin.d[: data.n]
+            rx = multiply_transposed(data.E, step.y, r) - dx / np.maximum(d, 1e-300)
+            if (H := self.hessian) is not None:
+                rx -= H @ dx - H.diagonal() * dx
+            rx[d == 0] = 0
+            in_x = barrier.residual_size(rx, weight, self.iterate.x)
+            largest, gap = max(largest, in_x[0]), gap + in_x[1]
+        self.totals.max("error", largest)
+        self.totals.add("gap error", gap)
+        return rx, ry
+
+    def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
+        aims = self.slots["aims"]
+        ds, dz = barrier.bound_steps(self.layout, self.iterate, self.slots["step"], aims, aim)
+        barrier.recentre(self.iterate, ds, dz, aims, aim, *lengths, ds)
+        self.slots["trial aims"] = ds
+        return ds

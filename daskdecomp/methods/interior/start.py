@@ -1,0 +1,211 @@
+"""Scaling, symbolic work, and Mehrotra's starting point in the scaled variables."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels import barrier, objective
+from daskdecomp.kernels.barrier import Direction, Iterate, Linearisation
+from daskdecomp.kernels.equilibration import Scales, largest_entries, rescale, unit_scales
+from daskdecomp.kernels.products import Products
+from daskdecomp.kernels.systems import plan_system
+from daskdecomp.methods.coupling import Form, model_of
+from daskdecomp.methods.interior.newton import Newton
+from daskdecomp.methods.interior.passes import Frame, Local
+from daskdecomp.methods.interior.side import NO_AIMS, Curvature, Side
+from daskdecomp.methods.measure import point_of, root_products, sum_products
+from daskdecomp.model.partition import Partition, Point
+
+Rewrite = Callable[[Partition], Partition]
+
+_SCALING_ROUNDS, _SCALED_WITHIN = 10, 4.0
+# Bounds further away than this many times the point's size do not count towards the first barrier.
+_FAR = 100.0
+
+
+class Sizes(NamedTuple):
+    """Typical scaled sizes of the primal and of the dual variables."""
+
+    x: float
+    y: float
+
+
+def equilibrate(engine: Engine, root: Partition, rewrite: Rewrite) -> Scales:
+    """Fill the slots "model" and "scales", and return the root's scales."""
+    scales = unit_scales(root)
+    for sweep in range(_SCALING_ROUNDS):
+        totals = engine.round("equilibrate", _equilibrate, scales, rewrite if sweep == 0 else None)
+        own, _ = largest_entries(root, scales, None)
+        found = (np.maximum(values, totals.get(name, 0)) for name, values in own._asdict().items())
+        scales, worst = rescale(scales, Scales(*found))
+        if max(worst, totals.get("worst", 1)) <= _SCALED_WITHIN:
+            break
+    return scales
+
+
+def _equilibrate(part: Part, totals: Totals, root: Scales, rewrite: Rewrite | None) -> None:
+    if rewrite:
+        part.drop("model")
+        if (model := rewrite(part.data)) is not part.data:
+            part["model"] = model
+    data = model_of(part)
+    scales = unit_scales(data) if rewrite else part["scales"]
+    own, border = largest_entries(data, scales, root)
+    part["scales"], worst = rescale(scales, own)
+    totals.max("worst", worst)
+    for name, places in (("columns", data.shared_columns), ("rows", data.coupling_rows)):
+        largest = totals.array(name, getattr(root, name).size, np.maximum)
+        largest[places] = np.maximum(largest[places], getattr(border, name))
+
+
+def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
+    data = model_of(part)
+    part["layout"] = layout = barrier.lay_out(data, part["scales"])
+    part["system"] = system = plan_system(data, data.Q, frame.root_columns, bordered)
+    part.drop("scales")
+    entries = data.A.size / 8 if isinstance(data.A, np.ndarray) else data.A.nnz
+    totals.add("bounds", layout.owner.size)
+    totals.add("operations", system.operations)
+    totals.add("pass", entries + data.E.nnz + 6 * layout.scale.size + system.work_bytes / 32)
+    totals.max("work", system.work_bytes + 2 * (data.weight - part.entry.summary.weight))
+
+
+def starting_point(newton: Newton, warm: Point | None) -> Sizes:
+    """Fill the slot "iterate" on every side.
+
+    It begins with the least change to a guess that satisfies the rows, and the duals that leave the least
+    reduced gradient. Distances to the bounds and their multipliers are then shifted to be positive and even.
+    """
+    side = Side(newton.root, newton.slots, Totals())
+    point = _guess(side, warm)
+    side = newton.round(_factorise_start, newton.system.form, point)
+    sides = _least_squares(side, point, root_products(newton.root, point, side.totals))
+    newton.factorise_root(side, sides[0])
+    newton.accuracy = 1e-3
+    steps = [newton.solve(side, *rhs, side.totals.get(name, 0)) for name, rhs in zip(_PARTS, sides[1:], strict=True)]
+    side = newton.round(_project, *map(newton.border, steps))
+    _place(side, *steps)
+
+    worst, largest = side.totals["violation"], side.totals["largest"]
+    largest = np.where(largest > 1e-12, largest, 1.0)
+    shift = np.maximum(1.5 * worst, 1e-4 * largest)
+    far = _FAR * (largest[0] + shift[0])
+    side = newton.round(_sum_shifted, shift, far)
+    _sum_side(side, shift, far)
+    count, distances, multipliers, products = side.totals["sums"]
+    sizes = largest
+    if count:
+        more = 0.5 * products / np.array([multipliers, distances])
+        shift, sizes = shift + more, np.array([distances, multipliers]) / count + more
+    newton.round(_shift, shift, far)
+    _shift_side(side, shift, far)
+    return Sizes(*sizes.tolist())
+
+
+_PARTS = ("primal", "dual")
+
+
+def _guess(side: Side, warm: Point | None) -> Point:
+    """The point nearest to 0, or to the warm one, within the bounds; strictly so for nonlinear terms."""
+    data, x = side.data, np.zeros(side.data.n)
+    if warm is not None:
+        x[: warm.x.size] = warm.x[: data.n]
+    x = _interior(side, np.clip(x, data.lower, data.upper), 1.0 if warm is None else 1e-3)
+    side.slots["iterate"] = Iterate(x, np.zeros(data.p), NO_AIMS, NO_AIMS)
+    return Point(x, np.zeros(data.p))
+
+
+def _interior(side: Side, x: np.ndarray, margin: float) -> np.ndarray:
+    for _, columns, _ in side.data.terms:
+        lower, upper = side.data.lower[columns], side.data.upper[columns]
+        room = np.minimum(margin * np.abs(side.layout.scale[columns]), (upper - lower) / 4)
+        x[columns] = np.clip(x[columns], lower + room, upper - room)
+    return x
+
+
+def _least_squares(side: Side, point: Point, found: Products) -> tuple:
+    """Set up the system with unit scaled weights. Returns its rows' diagonal and both right-hand sides."""
+    data, scale = side.data, side.layout.scale.astype(float)
+    slack = np.clip(found.activity[0], data.row_lower, data.row_upper)
+    stiffness = 1 / scale**2
+    stiffness[: side.layout.curvature.size] += side.layout.curvature
+    if data.terms:  # hold these near their guess: far from it, their gradient says nothing
+        diagonal, matrix = objective.curvature(data, point.x)
+        stiffness[: data.n] += diagonal + (0 if matrix is None else matrix.diagonal())
+    d = np.where(scale > 0, 1 / stiffness, 0.0)
+    gradient = np.r_[objective.evaluate(data, point.x).gradient, np.zeros(data.p)]
+    side.slots["iterate"] = Iterate(np.r_[point.x, slack], point.y, NO_AIMS, NO_AIMS)
+    side.slots["linearisation"] = Linearisation(d, gradient, slack - found.activity[0], 1 / (1 + found.activity[1]))
+    side.slots["curvature"] = Curvature(NO_AIMS, None, NO_AIMS)
+    return d[data.n :] + 1e-10 * scale[data.n :] ** 2, *_right_sides(side)
+
+
+def _right_sides(side: Side) -> list[tuple[np.ndarray, np.ndarray]]:
+    lin = side.linearisation
+    return [(np.zeros(lin.d.size), lin.infeasibility.copy()), (-lin.reduced, np.zeros(side.data.p))]
+
+
+def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root: Point) -> None:
+    side = Local(part, totals, frame)
+    point = _guess(side, point_of(part.data, part["warm"]) if "warm" in part else None)
+    diagonal, *sides = _least_squares(side, point, sum_products(side.data, point, root, totals))
+    side.factorise(form, diagonal)
+    for name, rhs in zip(_PARTS, sides, strict=True):
+        side.forward(name, *rhs)
+
+
+def _project(part: Part, totals: Totals, frame: Frame, *roots: Point) -> None:
+    side = Local(part, totals, frame)
+    _place(side, *(side.backward(root, *rhs) for root, rhs in zip(roots, _right_sides(side), strict=True)))
+
+
+def _place(side: Side, primal: Direction, dual: Direction) -> None:
+    """The unshifted point. Its s and z are in scaled units until `_shift_side`."""
+    layout, scale = side.layout, np.abs(side.layout.scale).astype(float)
+    v, reduced = side.iterate.x + primal.v, -dual.v / scale
+    for _, columns, _ in side.data.terms:
+        old = side.iterate.x[columns]
+        v[columns] = np.clip(v[columns], old - scale[columns], old + scale[columns])
+    owner, sign = layout.owner, _signs(side)
+    s, z = sign * (v[owner] - layout.bound) / scale[owner], sign * reduced[owner]
+    boxed = np.bincount(owner, minlength=v.size)[owner] == 2
+    z[boxed] = np.maximum(z[boxed], 0)
+    side.slots["iterate"] = Iterate(v, dual.y, s, z)
+    side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
+    sizes = np.abs(v / scale).max(initial=0), np.abs(side.linearisation.reduced * scale).max(initial=0)
+    side.totals.max("largest", np.array(sizes))
+
+
+def _signs(side: Side) -> np.ndarray:
+    return np.repeat([1.0, -1.0], [side.layout.lowers, side.layout.owner.size - side.layout.lowers])
+
+
+def _sum_side(side: Side, shift: np.ndarray, far: float) -> None:
+    near = side.iterate.s < far
+    s, z = side.iterate.s[near] + shift[0], side.iterate.z[near] + shift[1]
+    side.totals.add("sums", np.array([s.size, s.sum(), z.sum(), s @ z]))
+
+
+def _sum_shifted(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, far: float) -> None:
+    _sum_side(Local(part, totals, frame), shift, far)
+
+
+def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
+    it, layout, data = side.iterate, side.layout, side.data
+    scale = layout.scale[layout.owner].astype(float)
+    v, s, z = it.x, it.s + shift[0], it.z + shift[1]
+    z *= np.minimum(1, far / s)
+    if data.terms:  # their variables must be truly inside their bounds, with the same products s z
+        v, nonlinear = _interior(side, v.copy(), max(shift[0], 1.0)), np.zeros(v.size, bool)
+        nonlinear[np.concatenate([placed.columns for placed in data.terms])] = True
+        true = np.where(nonlinear[layout.owner], _signs(side) * (v[layout.owner] - layout.bound) / scale, s)
+        s, z = true, z * s / true
+    side.slots["iterate"] = Iterate(v, it.y, s * scale, z / scale)
+
+
+def _shift(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, far: float) -> None:
+    _shift_side(Local(part, totals, frame), shift, far)

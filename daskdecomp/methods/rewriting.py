@@ -1,0 +1,73 @@
+"""Partitions rewritten into the smooth problems that the interior-point method solves."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.model.block import with_columns, with_rows
+from daskdecomp.model.partition import Partition, Placed
+from daskdecomp.model.terms import L1, Exp, NegLog
+
+
+def split_l1(part: Partition) -> Partition:
+    """Replace w |x - center| by w (p + q), with x - p + q = center and p, q >= 0."""
+    for term, columns, _ in part.terms:
+        if isinstance(term, L1):
+            count, others = columns.size, tuple(placed for placed in part.terms if placed.term is not term)
+            wider = with_columns(part, np.tile(term.weight, 2), np.zeros(2 * count), np.full(2 * count, np.inf))
+            own = part.n + np.arange(count)
+            entries = (
+                np.tile([1.0, -1.0, 1.0], count),
+                np.c_[columns, own, own + count].ravel(),
+                3 * np.arange(count + 1),
+            )
+            return replace(
+                with_rows(wider, sp.csr_array(entries, shape=(count, wider.n)), term.center, term.center), terms=others
+            )
+    return part
+
+
+def without_objective(part: Partition) -> Partition:
+    return replace(part, c=np.zeros(part.n), Q=None, terms=())
+
+
+def recession(part: Partition) -> Partition:
+    """The directions in which x can go for ever with the objective at most linear, and that slope.
+
+    -w log x falls without bound though its slope tends to 0, so it stays among the terms.
+    """
+    lower, upper = _cone(part.lower, part.upper)
+    terms = []
+    for term, columns, _ in part.terms:
+        if isinstance(term, L1):
+            terms.append(Placed(L1(term.weight, center=np.zeros(columns.size)), columns))
+        elif isinstance(term, NegLog):
+            terms.append(Placed(term, columns))
+        elif isinstance(term, Exp):
+            upper[columns[term.rate > 0]], lower[columns[term.rate < 0]] = 0, 0
+        else:
+            lower[columns] = upper[columns] = 0
+    row_lower, row_upper = _cone(part.row_lower, part.row_upper)
+    cone = replace(part, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper, Q=None, terms=tuple(terms))
+    if part.Q is None:
+        return cone
+    lengths = np.diff(part.Q.indptr)
+    lower[lengths == 1] = upper[lengths == 1] = 0
+    flat = part.Q[lengths > 1]
+    return with_rows(cone, flat, np.zeros(flat.shape[0]), np.zeros(flat.shape[0]))
+
+
+def steepest_ray(part: Partition, logarithms: float = 0.0) -> Partition:
+    """The linear program for the best direction in the unit box; `logarithms` rewards moving along them."""
+    cone = recession(part)
+    c = cone.c.copy()
+    for term, columns, _ in cone.terms:
+        if isinstance(term, NegLog):
+            np.subtract.at(c, columns, logarithms)
+    terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1))
+    return split_l1(replace(cone, c=c, lower=np.maximum(cone.lower, -1), upper=np.minimum(cone.upper, 1), terms=terms))
+
+
+def _cone(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)

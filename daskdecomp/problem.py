@@ -1,0 +1,282 @@
+"""A problem, and the ways to make one."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskdecomp.engine import ingest
+from daskdecomp.engine.clients import active_client
+from daskdecomp.engine.memory import parse_size
+from daskdecomp.engine.scratch import Scratch
+from daskdecomp.errors import InputError
+from daskdecomp.formats.dec import read_dec
+from daskdecomp.formats.read import is_smps, read_model
+from daskdecomp.formats.smps import read_smps
+from daskdecomp.model import assembly, matrices
+from daskdecomp.model.assembly import Packer
+from daskdecomp.model.block import Block
+from daskdecomp.model.catalog import Catalog, InMemory, Names
+from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.terms import Linear, Quadratic
+from daskdecomp.store.header import new_generation
+from daskdecomp.store.location import locate
+from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
+
+
+class Problem:
+    """Blocks tied by linear constraints, in memory or in a Zarr store. Make one with a class method.
+
+    They share these arguments:
+
+    store
+        A path, URL or Zarr store to write to, as a stream. None keeps the problem in memory.
+    overwrite
+        Replace a problem that is already in `store`. The old one stays whole until the new one is.
+    partition_size
+        The bytes (or a size such as "16MB") that a partition occupies during a solve. The default is
+        from 4 to 40 MB, by the size of the problem.
+    """
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._scratch: Scratch | None = None
+
+    @classmethod
+    def from_blocks(
+        cls,
+        blocks: Iterable[Any],
+        lower: Any = None,
+        upper: Any = None,
+        store: Any = None,
+        *,
+        shared: Block | None = None,
+        overwrite: bool = False,
+        partition_size: int | str | None = None,
+    ) -> "Problem":
+        """Minimise the blocks' objectives subject to lower <= sum_i A_i x_i <= upper.
+
+        `blocks` is a list, a generator (consumed once, a partition at a time) or `dask.delayed` Blocks (built
+        and written by tasks). `shared` describes the variables z that blocks refer to with `shared=T`.
+        """
+        if not isinstance(blocks, Iterable) or isinstance(blocks, str | da.Array):
+            raise InputError(f"blocks must be a list or generator of Blocks, found {type(blocks).__name__}")
+        root = assembly.shared_partition(shared)
+
+        def build(packer: Packer) -> Catalog:
+            segment = ingest.ingest(blocks, replace(packer, n_shared=assembly.shared_count(root)))
+            return assembly.from_segment(segment, root, lower, upper)
+
+        if store is None and isinstance(blocks, list | tuple) and any(map(ingest.holds_lazy_arrays, blocks)):
+            return cls._build_in_scratch(build, partition_size)
+        return cls._build(build, store, overwrite, partition_size)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        c: Any,
+        A: Any,
+        lower: Any = None,
+        upper: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        Q: Any = None,
+        coupling_rows: Any = None,
+        maximize: bool = False,
+        store: Any = None,
+        *,
+        overwrite: bool = False,
+        partition_size: int | str | None = None,
+    ) -> "Problem":
+        """Optimise x'Qx/2 + c'x subject to lower <= A x <= upper and `bounds` on x, by default none.
+
+        `coupling_rows` lists the rows without which the model falls into blocks; None detects them, or shared
+        variables. If A is a Dask or Zarr array, all of its rows are coupling rows.
+        """
+        if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+            raise InputError("bounds must be (lower, upper)")
+        if ingest.is_lazy(A):
+            return cls._from_lazy_matrix(c, A, (lower, upper), bounds, Q, coupling_rows, maximize, store, overwrite)
+        sides: Any = bounds or (None, None)
+        model = FlatModel(c, A, lower, upper, sides[0], sides[1], Q, maximize=bool(maximize))
+        model = matrices.checked_model(model)
+        rows = None if coupling_rows is None else matrices.row_indices(coupling_rows, model.A.shape[0])
+        structure = None if rows is None else Structure(rows, np.zeros(0, np.int64))
+        return cls._from_flat(model, structure, store, overwrite, partition_size)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike,
+        dec: str | os.PathLike | None = None,
+        relax_integers: bool = False,
+        store: Any = None,
+        *,
+        scenarios: int | None = None,
+        seed: int = 0,
+        overwrite: bool = False,
+        partition_size: int | str | None = None,
+    ) -> "Problem":
+        """Read an MPS, QPS or LP file, or a two-stage SMPS core file, plain or compressed.
+
+        `dec` is a block file; without one the structure is detected. Integer variables are refused unless
+        `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`.
+        """
+        if is_smps(path):
+            if dec is not None:
+                raise InputError(f"{path}: an SMPS model's blocks are its scenarios, so it takes no dec file")
+            return cls._build(_two_stage(path, scenarios, seed, relax_integers), store, overwrite, partition_size)
+        if scenarios is not None:
+            raise InputError(f"{path}: scenarios applies to SMPS models only")
+        model = read_model(path)
+        _refuse_integers(path, model.integer, model.column_names, relax_integers)
+        structure = None if dec is None else read_dec(dec, model)
+        try:
+            model = matrices.checked_model(model)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return cls._from_flat(model, structure, store, overwrite, partition_size)
+
+    @classmethod
+    def open(cls, store: Any, *, terms: Supplied = None) -> "Problem":
+        """Open a stored problem without reading its blocks.
+
+        A store holds no functions. `terms` supplies the Smooth and Proximal terms again: a dictionary from a
+        Block's index (or "shared") to its objective, or a function of that index.
+        """
+        return cls(open_catalog(locate(store), terms))
+
+    @property
+    def n_variables(self) -> int:
+        """The length of `result.x`."""
+        return self._catalog.n_variables
+
+    @property
+    def n_coupling(self) -> int:
+        return self._catalog.n_coupling
+
+    @property
+    def n_shared(self) -> int:
+        return self._catalog.n_shared
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of independent pieces."""
+        return sum(entry.summary.pieces for entry in self._catalog.entries)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the data in memory."""
+        return self._catalog.root.nbytes + sum(entry.summary.nbytes for entry in self._catalog.entries)
+
+    @property
+    def column_names(self) -> list[str] | None:
+        """For a problem from a file, the name of each entry of `result.x`."""
+        return _listed(self._catalog.column_names, self._catalog.n_variables)
+
+    @property
+    def row_names(self) -> list[str] | None:
+        """For a problem from a file, the name of each entry of `result.row_duals`."""
+        return _listed(self._catalog.row_names, self._catalog.n_rows)
+
+    @classmethod
+    def _build(cls, build: Callable[[Packer], Catalog], store: Any, overwrite: bool, partition_size: Any) -> "Problem":
+        size = None if partition_size is None else parse_size(partition_size, "partition_size")
+        if store is None:
+            return cls(build(Packer(InMemory, partition_bytes=size)))
+        location = locate(store)
+        with new_generation(location, "problem", overwrite) as generation:
+            sink = StoreSink(location, generation)
+            catalog = build(Packer(sink, partition_bytes=size))
+            sink.commit(catalog)
+        return cls(catalog)
+
+    @classmethod
+    def _build_in_scratch(cls, build: Callable[[Packer], Catalog], partition_size: Any) -> "Problem":
+        """Dask and Zarr arrays are not gathered in memory even without a store: they go to a temporary one."""
+        scratch = Scratch(None)
+        if (client := active_client(None)) is not None:
+            from daskdecomp.engine.cluster import workers_reach
+
+            if not workers_reach(client, scratch.location):
+                raise InputError("with Dask arrays on this cluster, give a store that the workers can reach")
+        problem = cls._build(build, scratch.location.place("problem.zarr"), False, partition_size)
+        problem._scratch = scratch
+        return problem
+
+    @classmethod
+    def _from_flat(cls, model: FlatModel, structure: Structure | None, *where: Any) -> "Problem":
+        return cls._build(
+            lambda packer: assembly.from_flat(*matrices.settle_structure(model, structure), packer), *where
+        )
+
+    @classmethod
+    def _from_lazy_matrix(
+        cls,
+        c: Any,
+        A: Any,
+        sides: tuple,
+        bounds: Any,
+        Q: Any,
+        coupling_rows: Any,
+        maximize: bool,
+        store: Any,
+        overwrite: bool,
+    ) -> "Problem":
+        if coupling_rows is not None and list(coupling_rows) != list(range(A.shape[0])):
+            raise InputError("every row of a Dask or Zarr array A is a coupling row; give local rows with from_blocks")
+
+        def signed(value: Any) -> Any:
+            if not maximize:
+                return value
+            return -(
+                da.asarray(value) if ingest.is_lazy(value) else value if hasattr(value, "shape") else np.asarray(value)
+            )
+
+        block = Block(Linear(signed(c)) if Q is None else Linear(signed(c)) + Quadratic(signed(Q)), A, bounds)
+
+        def build(packer: Packer) -> Catalog:
+            catalog = assembly.from_segment(ingest.ingest([block], packer), assembly.shared_partition(None), *sides)
+            return replace(catalog, sense=-1.0 if maximize else 1.0)
+
+        return cls._build_in_scratch(build, None) if store is None else cls._build(build, store, overwrite, None)
+
+
+def _listed(names: Names | None, count: int) -> list[str] | None:
+    return None if names is None else [names.at(index) for index in range(count)]
+
+
+def _refuse_integers(path: Any, integer: np.ndarray | None, names: Any, relax: bool) -> None:
+    if integer is not None and integer.any() and not relax:
+        raise InputError(
+            f"{path} has {integer.sum()} integer variables (the first is {names[integer.argmax()]}), and only "
+            "continuous problems are solved; relax_integers=True (--relax-integers) solves the relaxation"
+        )
+
+
+def _two_stage(path: Any, scenarios: int | None, seed: int, relax_integers: bool) -> Callable[[Packer], Catalog]:
+    model = read_smps(path, scenarios, seed)
+    first, sense = model.first, -1.0 if model.first.maximize else 1.0
+    _refuse_integers(path, first.integer, first.column_names, relax_integers)
+    _refuse_integers(path, model.second_integer, model.second_column_names, relax_integers)
+
+    def block(stage: Any, E: Any, T: Any = None) -> Block:
+        return Block(
+            Linear(sense * stage.c), None, (stage.lower, stage.upper), (E, stage.row_lower, stage.row_upper), T
+        )
+
+    def build(packer: Packer) -> Catalog:
+        root = assembly.shared_partition(block(first, first.A))
+        segment = replace(packer, n_shared=root.n).segment((0, block(b, b.E, b.T)) for b in model.batches())
+        return replace(
+            assembly.from_segment(segment, root, None, None, shared_first=True),
+            block_starts=root.n + len(model.second_column_names) * np.arange(model.n_scenarios + 1),
+            sense=sense,
+            offset=float(first.offset),
+            column_names=Names(list(first.column_names or ()), list(model.second_column_names)),
+            row_names=Names(list(first.row_names or ()), list(model.second_row_names)),
+        )
+
+    return build

@@ -1,0 +1,175 @@
+"""A run's state, and when and how it goes to a checkpoint and comes back."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.scratch import Scratch
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.errors import StoreError
+from daskdecomp.methods.base import Method, Report
+from daskdecomp.methods.measure import Quality, point_of
+from daskdecomp.model.partition import Point
+from daskdecomp.result import Record, history_array, history_from
+from daskdecomp.store import nodes
+from daskdecomp.store.bundle import Arrays, write_bundle
+from daskdecomp.store.checkpoints import Checkpoints, partition_path
+from daskdecomp.store.location import Location
+from daskdecomp.store.problems import partition_digest, unreachable
+
+logger = logging.getLogger("daskdecomp")
+
+# Saves take at most this share of the time. Those that nobody asked for start only in a run worth keeping.
+_SHARE = 0.08
+_UNASKED_AFTER = 10.0
+
+
+@dataclass
+class Progress:
+    """All that the client knows of a run. The best iterate's partitions are in the slot "best"."""
+
+    state: Any
+    report: Report
+    best: Report
+    history: list[Record] = field(default_factory=list)
+    diagnosed: bool = False
+
+
+class Saver:
+    """Saves to the user's checkpoint; on a cluster without one, to scratch space that the workers share."""
+
+    def __init__(self, engine: Engine, location: Location | None, method: str) -> None:
+        self.engine, self._location, self._method = engine, location, method
+        self._checkpoints: Checkpoints | None = None
+        self._scratch: Scratch | None = None
+        self._due = time.monotonic() + (0 if location else _UNASKED_AFTER)
+        self._saved_at = -1
+        self._possible = location is not None or engine.remote
+
+    def close(self) -> None:
+        if self._scratch is not None:
+            self._scratch.close()
+
+    def _open(self) -> Checkpoints | None:
+        if self._checkpoints is None and self._location is not None:
+            self._checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method)
+            if not self.engine.reaches(self._location):
+                raise StoreError(unreachable(self._location, "they do not see what the client writes there"))
+        elif self._checkpoints is None and self._possible:
+            self._scratch = Scratch(self.engine.scratch)
+            self._possible = self.engine.reaches(self._scratch.location)
+            self._checkpoints = Checkpoints(self._scratch.location, "", self._method) if self._possible else None
+        return self._checkpoints
+
+    def save_if_due(self, method: Method, progress: Progress) -> None:
+        if self._possible and time.monotonic() >= self._due:
+            self.save(method, progress)
+
+    def save_if_asked(self, method: Method, progress: Progress) -> None:
+        if self._location is not None:
+            self.save(method, progress)
+
+    def save(self, method: Method, progress: Progress) -> bool:
+        """False if there is nowhere to save."""
+        checkpoints, started = self._open(), time.monotonic()
+        if checkpoints is None or self._saved_at == len(progress.history):
+            return checkpoints is not None
+        path, apart = checkpoints.begin(), progress.best is not progress.report
+        totals = self.engine.round("save-checkpoint", _save, checkpoints.location, path, list(method.slots), apart)
+        records = {"state": progress.state}
+        for name in ("report", "best"):
+            report = getattr(progress, name)
+            records |= {f"{name} quality": report.quality, f"{name} root": report.root}
+        arrays, values = _flatten(records)
+        values |= {"outlook": [float(v) for v in progress.report[2:]], "diagnosed": progress.diagnosed, "apart": apart}
+        digests = [digest for _, digest in sorted(totals.get("digests", {}).items())]
+        checkpoints.commit(path, arrays | {"history": history_array(progress.history)}, values, digests)
+        self._saved_at, self._due = len(progress.history), started + (time.monotonic() - started) / _SHARE
+        if self._location is None:
+            self._due = max(self._due, started + _UNASKED_AFTER)
+        return True
+
+    def restore(self, method: Method) -> Progress | None:
+        """The newest save that reads whole, with its slots filled; None if there has been none."""
+        checkpoints = self._open() if self._location else self._checkpoints
+        failure = None
+        for path in checkpoints.finished() if checkpoints else ():
+            assert checkpoints is not None
+            try:
+                save = checkpoints.read(path)
+                self.engine.round("load-checkpoint", _load, method.slots, save.values["apart"], each=save.partitions)
+            except StoreError as error:
+                logger.warning("skipping a damaged checkpoint: %s", error)
+                failure = failure or error
+                continue
+            checkpoints.trust(path)
+            with nodes.damaged(checkpoints.location, path):
+                progress = _progress(method, save.arrays, save.values)
+            self._saved_at = len(progress.history)
+            return progress
+        if failure is not None and self._location is not None:
+            raise StoreError(f"no save in {self._location.name} is whole; delete it to start again: {failure}")
+        self._saved_at = -1
+        return None
+
+
+def _progress(method: Method, arrays: Arrays, values: dict) -> Progress:
+    def report(name: str) -> Report:
+        return Report(
+            _record(Quality, f"{name} quality", arrays, values), _record(Point, f"{name} root", arrays, values)
+        )
+
+    barrier, step, doubtful, stalled = values["outlook"]
+    last = report("report")._replace(barrier=barrier, step=step, doubtful=bool(doubtful), stalled=bool(stalled))
+    state, history = _record(method.state_type, "state", arrays, values), history_from(arrays["history"])
+    return Progress(state, last, report("best") if values["apart"] else last, history, values["diagnosed"])
+
+
+def _flatten(records: Mapping[str, Any]) -> tuple[Arrays, dict]:
+    arrays, values = {}, {}
+    for name, record in records.items():
+        for key, value in record._asdict().items():
+            if isinstance(value, np.ndarray):
+                arrays[f"{name}.{key}"] = value
+            else:
+                values[f"{name}.{key}"] = value.item() if isinstance(value, np.generic) else value
+    return arrays, values
+
+
+def _record(kind: Any, name: str, arrays: Arrays, values: dict) -> Any:
+    """A field that the save lacks takes its default, so that a method may gain fields."""
+    found = {**arrays, **values}
+    return kind(**{key: found[f"{name}.{key}"] for key in kind._fields if f"{name}.{key}" in found})
+
+
+def _save(part: Part, totals: Totals, location: Location, path: str, slots: list[str], apart: bool) -> None:
+    records = {name: part[name] for name in slots}
+    if apart:
+        records["best"] = point_of(part.entry.summary, part["best"])
+    totals.collect(
+        "digests", part.index, write_bundle(location, partition_path(path, part.index), *_flatten(records)).digest
+    )
+
+
+def _load(part: Part, totals: Totals, slots: Mapping[str, Any], apart: bool) -> None:
+    arrays, values = part.given.read()
+    for name, kind in {**slots, **({"best": Point} if apart else {})}.items():
+        part[name] = _record(kind, name, arrays, values)
+    if not apart:
+        part.alias("best", "iterate")
+
+
+def _fingerprint(engine: Engine) -> str:
+    catalog = engine.catalog
+    digests = engine.round("fingerprint", _digest).get("digests", {})
+    return nodes.digest([partition_digest(catalog.root), sorted(digests.items()), catalog.sense, catalog.offset])
+
+
+def _digest(part: Part, totals: Totals) -> None:
+    totals.collect("digests", part.index, partition_digest(part.data))

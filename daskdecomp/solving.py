@@ -1,0 +1,127 @@
+"""`solve`: checking its arguments, and setting up the driver."""
+
+import contextlib
+import math
+import numbers
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from daskdecomp.driver import Driver, Options
+from daskdecomp.engine.clients import make_engine
+from daskdecomp.engine.memory import parse_size
+from daskdecomp.errors import InputError
+from daskdecomp.methods.base import Settings
+from daskdecomp.methods.registry import select
+from daskdecomp.problem import Problem
+from daskdecomp.progress import reporter
+from daskdecomp.result import Record, Result
+from daskdecomp.store.location import locate
+
+
+def solve(
+    problem: Problem,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    checkpoint: Any = None,
+    warm_start: Result | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool | None = None,
+    *,
+    textbook: bool = False,
+    scratch: str | os.PathLike | None = None,
+) -> Result:
+    """Solve a problem. The default method makes three to five passes over the data in each of tens of iterations.
+
+    Parameters
+    ----------
+    method
+        "auto" picks the first method that takes the problem's terms, "interior-point" if it can.
+    tol
+        The relative gap and residuals that "optimal" promises.
+    max_iter, time_limit
+        Iterations, counting those before a resume, and seconds for this call. Both are tested between iterations.
+    client
+        A `distributed.Client`. None means the active one if there is one, else local threads.
+    memory_limit
+        Bytes, or a size such as "2GB", for the whole process. What does not fit is streamed. The default is
+        a share of the memory available. On a cluster, the workers' own limits hold for them.
+    checkpoint
+        A path or URL where the run saves as it goes. The same call later resumes from it.
+    warm_start
+        The result of a similar problem, whose prices and x are the starting point.
+    callback
+        Called with each iteration's history record. Returning True ends the run as "interrupted".
+    progress
+        Whether to show each iteration. By default that is done in notebooks only.
+    textbook
+        Follow the parameter rules of the method's paper exactly.
+    scratch
+        The directory for state that does not fit in memory. The default is Dask's temporary directory.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a daskdecomp.Problem, found {type(problem).__name__}")
+    if not 0 < _number(tol, "tol") < 1:
+        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, found {type(callback).__name__}")
+    _check_warm_start(warm_start, problem)
+    name, limits = select(method, problem._catalog), (_number(max_iter, "max_iter"), _number(time_limit, "time_limit"))
+    limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
+    location = None if checkpoint is None else locate(checkpoint)
+    engine = make_engine(problem._catalog, client, limit, None if scratch is None else os.fspath(scratch))
+    with engine, reporter(progress, tol) as show:
+
+        def announce(record: Record) -> Any:
+            show(record)
+            return callback and callback(record)
+
+        driver = Driver(
+            engine, Options(name, Settings(float(tol), bool(textbook)), *limits, location, warm_start, announce)
+        )
+        with _deferring_interrupt(driver):
+            return driver.run()
+
+
+def _number(value: Any, name: str) -> float:
+    if value is None:
+        return math.inf
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise InputError(f"{name} must be a number that is not negative, found {value!r}")
+    return float(value)
+
+
+def _check_warm_start(result: Any, problem: Problem) -> None:
+    if result is None:
+        return
+    if not isinstance(result, Result):
+        raise InputError(f"warm_start must be a Result, found {type(result).__name__}")
+    if result.x.size != problem.n_variables and result.prices.size != problem.n_coupling:
+        raise InputError(
+            f"warm_start has {result.x.size} variables and {result.prices.size} coupling rows, but the problem has "
+            f"{problem.n_variables} and {problem.n_coupling}; one of the two must agree"
+        )
+
+
+@contextlib.contextmanager
+def _deferring_interrupt(driver: Driver) -> Iterator[None]:
+    """The first Ctrl-C lets the iteration finish, so that the run can be saved; a second one raises."""
+    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+        yield
+        return
+
+    def note(*frame: Any) -> None:
+        driver.interrupted = True
+        signal.signal(signal.SIGINT, previous)
+
+    previous = signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
