@@ -55,7 +55,7 @@ def _adopt(run: str, lease: str, group: int, entries: dict[int, Entry], number: 
             SingleThreadedBlas.acquire()
             scratch = budget.scratch or worker.local_directory
             _workspaces[key] = Workspace(replace(_worker_budget(budget, budget.reserve), scratch=scratch))
-            worker.loop.add_callback(_close_when_abandoned, worker, run, lease)
+            worker.loop.add_callback(_close_when_abandoned, worker, run, f"lease-{lease}")
     _workspaces[key].adopt(group, entries, number)
     return Totals()
 
@@ -169,7 +169,7 @@ class ClusterEngine(Engine):
         tasks = []
         for group, home in enumerate(self._homes):
             entries = {index: self.catalog.entries[index] for index in self.groups[group]}
-            key, lease = (f"adopt-partitions-{self._id}", group), self._leases[home].key
+            key, lease = (f"adopt-partitions-{self._id}", group), self._leases[home].key.removeprefix("lease-")
             args = self._id, lease, group, self._send(entries, home), self._number, self._budget
             tasks.append(self.client.submit(_adopt, *args, key=key, workers=[home]))
         self._await(tasks)
@@ -208,9 +208,6 @@ class ClusterEngine(Engine):
                             raise StateLost from None
         except (KilledWorker, FutureCancelledError) as error:
             raise StateLost from error
-        finally:
-            for future in futures:
-                future.release()
         return results
 
     def _release(self) -> None:
