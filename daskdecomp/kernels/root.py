@@ -27,6 +27,7 @@ def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, neg
     L[own.row, own.col] += own.data
     magnitude = np.maximum(target.magnitude, np.abs(L.diagonal())) + np.abs(diagonal)
     target.values[:: size + 1] += diagonal
+    target.values[:: size + 1] += np.copysign(supernodal.LIFT * magnitude, diagonal)
     L[:, :negative] *= -1
     _two_signs(target.values, size, negative, magnitude)
 

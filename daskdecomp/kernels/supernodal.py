@@ -15,6 +15,8 @@ from daskdecomp.kernels.symbolic import Symbolic
 
 # A pivot below this share of the terms that made it is rounding error, as in a dependent row.
 _LOST = 1e-15
+# Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
+LIFT = float(__import__("os").environ.get("LIFT", 1e-15))
 _REPLACEMENT = 1e-8
 
 
@@ -49,7 +51,7 @@ def factorise(
     owner = np.repeat(np.arange(count, dtype=np.int32), np.diff(plan.first))
     links, slot = np.full(4 * count, -1, np.int64), np.empty(magnitude.size, np.int32)
     tree, update = np.empty(plan.tree_size), np.empty(STRIP * plan.update_size)
-    _factorise(plan, entries, diagonal, d, magnitude, out, L, tree, update, owner, links, slot)
+    _factorise(plan, entries, diagonal, d, magnitude, out, L, tree, update, owner, links, slot, LIFT)
     return L
 
 
@@ -67,6 +69,7 @@ def _factorise(
     owner: np.ndarray,
     links: np.ndarray,
     slots: np.ndarray,
+    lift: float,
 ) -> None:
     count, first, row_start = plan.sign.size, at(plan.first, 0), at(plan.row_start, 0)
     # A finished supernode waits in the list of the next one that it updates, from its row `cursor`.
@@ -94,6 +97,7 @@ def _factorise(
             _assemble(entries, d, start + c, at(front, c * ld), slot, plan.sign[s])
             front[c * ld + c] += plan.sign[s] * diagonal[start + c]
             sizes[start + c] += abs(front[c * ld + c])
+            front[c * ld + c] += lift * sizes[start + c]
 
         t = head[s]
         while t >= 0:

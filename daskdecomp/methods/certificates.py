@@ -130,12 +130,12 @@ def _judge(data: Partition, ray: Point, found: Products, status: str, totals: To
     vector, positions = (ray.y, data.rows) if status == "infeasible" else (ray.x, data.columns)
     top = [i for i in np.argsort(-np.abs(vector))[:_NAMED] if vector[i] and positions[i] >= 0]
     if index >= 0 and top:
-        entries = (
-            data.E.indices[np.minimum(data.E.indptr[top], data.E.nnz - 1)] if data.E.nnz else np.zeros(len(top), int)
-        )
-        columns = (
-            as_array(data.columns)[entries if status == "infeasible" else top] if data.n else np.full(len(top), -1)
-        )
+        columns = as_array(data.columns)
+        if status == "infeasible":  # a row belongs to the block of its first column
+            starts, ends = data.E.indptr[top], data.E.indptr[np.add(top, 1)]
+            columns = np.array([columns[data.E.indices[a]] if a < b else -1 for a, b in zip(starts, ends, strict=True)])
+        else:
+            columns = columns[top]
         totals.collect(
             "entries", index, [(abs(vector[i]), int(positions[i]), int(j)) for i, j in zip(top, columns, strict=True)]
         )
@@ -169,8 +169,8 @@ def _blame(catalog: Catalog, status: str, ray: Point, totals: Totals) -> str:
     entries = sorted((entry for found in totals.get("entries", {}).values() for entry in found), reverse=True)
     name = catalog.row_name if status == "infeasible" else catalog.column_name
     local = _listing("row" if status == "infeasible" else "variable", [name(position) for _, position, _ in entries])
-    if catalog.block_starts.size > 2 and entries:
-        blocks = np.searchsorted(catalog.block_starts, [column for *_, column in entries], "right") - 1
+    if catalog.block_starts.size > 2 and (columns := [column for *_, column in entries if column >= 0]):
+        blocks = np.searchsorted(catalog.block_starts, columns, "right") - 1
         local = f"{_listing('block', list(map(str, dict.fromkeys(blocks.tolist()))))} ({local})"
     if status == "unbounded":
         shared = _listing("shared variable", [str(j) for j in np.flatnonzero(ray.x[: catalog.n_shared])])

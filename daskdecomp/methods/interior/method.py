@@ -11,6 +11,7 @@ from daskdecomp.kernels.barrier import Aim, Iterate, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
+from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
 from daskdecomp.methods.measure import Quality, Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
@@ -18,8 +19,8 @@ from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
 
 P = lambda name, default: float(os.environ.get(name, default))
-_PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = P("RP", 1e-4), P("RD", 1e-4), P("RF", 1e-10)
-_REFINEMENTS = 5
+_PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = P("RP", 1e-4), P("RD", 1e-8), P("RF", 1e-10)
+_REFINEMENTS = 2
 _PATIENCE = 12
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
@@ -135,11 +136,11 @@ class InteriorPoint(Method):
         for _ in range(_REFINEMENTS):
             if trial.error <= self._newton.accuracy:
                 break
-            better = self._newton.refine(trial.aim)
+            better = refine(self._newton, trial)
             if not better.error < trial.error:
                 break
             self._newton.accept()
-            trial, slow = better, better.error > 0.5 * trial.error
+            trial, slow = better, better.error > 0.1 * trial.error
             if slow:
                 break
         if os.environ.get("V"):

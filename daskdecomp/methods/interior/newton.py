@@ -41,7 +41,7 @@ class Newton:
         self.slots: dict[str, Any] = {}
         self.accuracy = 0.0
         """The error at which an iterative solve may stop."""
-        self._objective_size = 1.0
+        self.objective_size = 1.0
         self._forwarded: dict[str, Any] = {}
         self._solution = np.zeros(0)
 
@@ -61,7 +61,7 @@ class Newton:
         found = root_products(self.root, point, side.totals)
         self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg._replace(floor=0.0), False))
         verdict = quality(side.totals, self.scale)
-        self._objective_size = self.scale.objective_size(verdict.objective)
+        self.objective_size = self.scale.objective_size(verdict.objective)
         return verdict, side.totals["complementarity"]
 
     def factorise_root(self, side: Side, row_diagonal: np.ndarray) -> None:
@@ -82,7 +82,7 @@ class Newton:
 
     def _good_enough(self, residual: np.ndarray) -> bool:
         largest, gap = barrier.residual_size(residual, self.slots["linearisation"].row_weight, self.slots["iterate"].y)
-        return max(largest, gap / self._objective_size) <= self.accuracy
+        return max(largest, gap / self.objective_size) <= self.accuracy
 
     def border(self, step: Direction) -> Point:
         return Point(step.v[: self.root.n], step.y)
@@ -110,17 +110,9 @@ class Newton:
     def _finish(self, aim: Aim, forwarded: Any) -> Trial:
         side = Side(self.root, self.slots, Totals())
         step = self.solve(side, *side.right_side(self.slots["trial aims"], aim), forwarded, self._solution)
-        return self._try_out(self.round(passes.correct, self.border(step), aim), step, aim)
+        return self.try_out(self.round(passes.correct, self.border(step), aim), step, aim)
 
-    def refine(self, aim: Aim) -> Trial:
-        """The step after one round of iterative refinement."""
-        old, (rx, ry) = self.slots["step"], self.slots["residual"]
-        side = self.round(passes.begin_refining, self.border(old), aim)
-        fix = self.solve(side, np.r_[rx, np.zeros(ry.size)], ry, side.totals.get("right side", 0))
-        step, self.slots["trial aims"] = Direction(old.v + fix.v, old.y + fix.y), self.slots["aims"]
-        return self._try_out(self.round(passes.refine, self.border(fix), self.border(step), aim), step, aim)
-
-    def _try_out(self, side: Side, step: Direction, aim: Aim) -> Trial:
+    def try_out(self, side: Side, step: Direction, aim: Aim) -> Trial:
         n, aims = self.root.n, self.slots["trial aims"]
         effect = side.totals.array("effect", self.frame.size)
         side.reach(step, aims, aim)
@@ -131,7 +123,7 @@ class Newton:
 
     def _trial(self, totals: Totals, aim: Aim) -> Trial:
         reach = Lengths(*(1 / np.maximum(totals["crossing"], 1e-10)).tolist())
-        error = max(totals.get("error", 0.0), totals.get("gap error", 0.0) / self._objective_size)
+        error = max(totals.get("error", 0.0), totals.get("gap error", 0.0) / self.objective_size)
         sound = np.isfinite(totals["products"]).all() and np.isfinite(totals.get("gap error", 0.0))
         return Trial(aim, reach, totals["products"], float(totals.get("trusted", np.inf)), error if sound else np.inf)
 

@@ -16,7 +16,7 @@ from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
 from daskdecomp.kernels.products import multiply
 from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
-from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Side
+from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Residual, Side
 from daskdecomp.methods.measure import sum_products
 from daskdecomp.model.partition import Point
 
@@ -62,23 +62,19 @@ class Local(Side):
         apply_border(self.data, root, r[: self.data.n], ry)
         return barrier.direction(self.linearisation, r, *self._solve(r[: self.data.n], ry))
 
-    def leftover(self, step: Direction, r: np.ndarray, root: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The residual as right-hand sides; `r` is the step's own, with the root's share."""
+    def shared_activity(self, root: Point) -> np.ndarray:
         data = self.data
-        activity = np.zeros(data.p) if data.T is None else multiply(data.T, root.x[data.shared_columns])
-        return self.residual(step, r[: data.n], activity, self.frame.softness)
+        return np.zeros(data.p) if data.T is None else multiply(data.T, root.x[data.shared_columns])
+
+    def leftover(self, step: Direction, r: np.ndarray, root: Point) -> Residual:
+        """`r` is the step's right-hand side, with the root's share."""
+        return self.residual(step, r[: self.data.n], self.shared_activity(root), self.frame.softness)
 
     def try_out(self, step: Direction, r: np.ndarray, root: Point, aim: Aim) -> None:
         self.slots["trial"] = step
         self.reach(step, self.slots["trial aims"], aim)
         self.leftover(step, r, root)
         self.add_border("effect", step.v[: self.data.n], step.y)
-
-    def full_right_side(self, root: Point, aims: np.ndarray, aim: Aim) -> np.ndarray:
-        r, ry = self.right_side(aims, aim)
-        if self.slots["curvature"].column_weight.size:
-            apply_border(self.data, root, r[: self.data.n], ry)
-        return r
 
 
 def factorise(
@@ -94,7 +90,7 @@ def factorise(
     side = Local(part, totals, frame)
     if move:
         side.advance(*move)
-    part.drop("step", "aims", "trial", "trial aims", "residual")
+    part.drop("step", "aims", "trial", "trial aims")
     point, system = side.point(), part["system"]
     found = sum_products(side.data, point, root, totals)
     reg = reg if system.exposed else reg._replace(floor=0.0)
@@ -123,22 +119,6 @@ def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> 
 def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:
     side = Local(part, totals, frame)
     side.forward("right side", *side.right_side(side.recentre(aim, lengths), Aim(1.0, aim.shift)))
-
-
-def begin_refining(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:
-    side = Local(part, totals, frame)
-    rx, ry = side.leftover(part["step"], side.full_right_side(root, part["aims"], aim), root)
-    r = np.zeros(side.iterate.x.size)
-    r[: rx.size] = rx
-    part["residual"] = r, ry
-    side.forward("right side", r, ry)
-
-
-def refine(part: Part, totals: Totals, frame: Frame, change: Point, root: Point, aim: Aim) -> None:
-    side, old = Local(part, totals, frame), part["step"]
-    fix = side.backward(change, *(vector.copy() for vector in part["residual"]))
-    part.alias("trial aims", "aims")
-    side.try_out(Direction(old.v + fix.v, old.y + fix.y), side.full_right_side(root, part["aims"], aim), root, aim)
 
 
 def multiply_coupling(part: Part, totals: Totals, frame: Frame, vector: Point) -> None:

@@ -21,6 +21,12 @@ class Lengths(NamedTuple):
     dual: float
 
 
+class Residual(NamedTuple):
+    x: np.ndarray
+    """Empty where the kernel satisfies these equations exactly."""
+    rows: np.ndarray
+
+
 class Curvature(NamedTuple):
     """The objective's Hessian, and what makes a column's residual relative."""
 
@@ -111,7 +117,7 @@ class Side:
         barrier_size = float(it.s @ it.z) / max(it.s.size, 1)
         bent = self.slots["curvature"].diagonal * dx
         if (H := self.hessian) is not None:
-            bent += H @ dx - H.diagonal() * dx
+            bent += H @ dx - self.hessian_diagonal(H) * dx
         predicted = bent - (0 if data.Q is None else data.Q @ dx)
 
         def gradient(x: np.ndarray) -> np.ndarray:
@@ -129,30 +135,36 @@ class Side:
             length *= 0.7
         return np.inf if length == longest else length
 
-    def residual(
-        self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What `step` leaves of the Newton equations, over x and over the rows.
-
-        `r` over x and `activity` hold the other sides' shares, and are overwritten.
-        """
-        data, lin, dx = self.data, self.linearisation, step.v[: self.data.n]
-        ry = lin.infeasibility + step.v[data.n :] - multiply(data.E, dx, activity)
+    def image(self, step: Direction, pull: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
+        """The left-hand side of the Newton equations. `pull` and `activity` are the other sides' shares, used up."""
+        data, dx, over_x = self.data, step.v[: self.data.n], NO_AIMS
+        over_rows = multiply(data.E, dx, activity) - step.v[data.n :]
         if softness:
-            ry -= softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
-        largest, gap = barrier.residual_size(ry, lin.row_weight, self.iterate.y)
-        weight, rx = self.slots["curvature"].column_weight, NO_AIMS
-        if weight.size:
-            d = lin.d[: data.n]
-            rx = multiply_transposed(data.E, step.y, r) - dx / np.maximum(d, 1e-300)
+            over_rows += softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
+        if self.inexact_in_x:
+            d = self.linearisation.d[: data.n]
+            over_x = dx / np.maximum(d, 1e-300) - multiply_transposed(data.E, step.y, pull)
             if (H := self.hessian) is not None:
-                rx -= H @ dx - H.diagonal() * dx
-            rx[d == 0] = 0
-            in_x = barrier.residual_size(rx, weight, self.iterate.x)
-            largest, gap = max(largest, in_x[0]), gap + in_x[1]
-        self.totals.max("error", largest)
-        self.totals.add("gap error", gap)
-        return rx, ry
+                over_x += multiply(H, dx) - self.hessian_diagonal(H) * dx
+            over_x[d == 0] = 0
+        return Residual(over_x, over_rows)
+
+    def hessian_diagonal(self, H: sp.csr_array) -> np.ndarray:
+        return self.layout.curvature if H is self.data.Q else H.diagonal()
+
+    @property
+    def inexact_in_x(self) -> bool:
+        return self.slots["curvature"].column_weight.size > 0
+
+    def residual(self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
+        """What `step` leaves of the equations. `r`, over x, includes the other sides' shares. Adds its size."""
+        image = self.image(step, r, activity, softness)
+        left = Residual(-image.x, self.linearisation.infeasibility - image.rows)
+        largest, gap = barrier.residual_size(left.rows, self.linearisation.row_weight, self.iterate.y)
+        in_x = barrier.residual_size(left.x, self.slots["curvature"].column_weight, self.iterate.x)
+        self.totals.max("error", max(largest, in_x[0]))
+        self.totals.add("gap error", gap + in_x[1])
+        return left
 
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
         aims = self.slots["aims"]

@@ -166,7 +166,11 @@ def _project(part: Part, totals: Totals, frame: Frame, *roots: Point) -> None:
 def _place(side: Side, primal: Direction, dual: Direction) -> None:
     """The unshifted point. Its s and z are in scaled units until `_shift_side`."""
     layout, scale = side.layout, np.abs(side.layout.scale).astype(float)
-    v, reduced = side.iterate.x + primal.v, -dual.v / scale
+    data, lin = side.data, side.linearisation
+    v, bent = side.iterate.x + primal.v, np.zeros(scale.size)
+    if data.Q is not None:
+        bent[: data.n] = data.Q @ primal.v[: data.n]
+    reduced = (bent - dual.v / np.maximum(lin.d, 1e-300)) * scale
     for _, columns, _ in side.data.terms:
         old = side.iterate.x[columns]
         v[columns] = np.clip(v[columns], old - scale[columns], old + scale[columns])
@@ -176,7 +180,7 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     z[boxed] = np.maximum(z[boxed], 0)
     side.slots["iterate"] = Iterate(v, dual.y, s, z)
     side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
-    sizes = np.abs(v / scale).max(initial=0), np.abs(side.linearisation.reduced * scale).max(initial=0)
+    sizes = np.abs(v / scale).max(initial=0), np.abs((lin.reduced + bent) * scale).max(initial=0)
     side.totals.max("largest", np.array(sizes))
 
 
