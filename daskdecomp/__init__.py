@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, Any
 from daskdecomp.errors import InputError, StoreError
 
 if TYPE_CHECKING:
+    from daskdecomp import families as families
+    from daskdecomp import interop as interop
     from daskdecomp.model.block import Block
     from daskdecomp.model.terms import L1, Entropy, Exp, Linear, NegLog, Power, Proximal, Quadratic, Smooth
     from daskdecomp.problem import Problem
     from daskdecomp.result import Result
     from daskdecomp.solving import solve
+    from daskdecomp.verification import verify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,10 +32,17 @@ __all__ = [
     "Smooth",
     "StoreError",
     "solve",
+    "verify",
 ]
 
 # Names are imported on first use, so that `daskdecomp --help` loads no numeric library.
-_MODULES = {"Block": "model.block", "Problem": "problem", "Result": "result", "solve": "solving"}
+_MODULES = {
+    "Block": "model.block",
+    "Problem": "problem",
+    "Result": "result",
+    "solve": "solving",
+    "verify": "verification",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskdecomp.compiling import announce_compiling
+from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
 from daskdecomp.engine.memory import parse_size
@@ -25,6 +27,8 @@ from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
+
+announce_compiling()  # making a problem is the first thing that runs a kernel
 
 
 class Problem:
@@ -181,6 +185,19 @@ class Problem:
         """For a problem from a file, the name of each entry of `result.row_duals`."""
         return _listed(self._catalog.row_names, self._catalog.n_rows)
 
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """Draw the block structure of the constraints, and return the Matplotlib figure.
+
+        With `path` the picture is saved there. This reads a bounded number of partitions, however many there are.
+        """
+        return load_plots().structure(self._catalog, path)
+
+    def __repr__(self) -> str:
+        return tables.problem_table(self._catalog).text()
+
+    def _repr_html_(self) -> str:
+        return tables.problem_table(self._catalog).html()
+
     @classmethod
     def _build(cls, build: Callable[[Packer], Catalog], store: Any, overwrite: bool, partition_size: Any) -> "Problem":
         size = None if partition_size is None else parse_size(partition_size, "partition_size")
@@ -242,6 +259,12 @@ class Problem:
             return replace(catalog, sense=-1.0 if maximize else 1.0)
 
         return cls._build_in_scratch(build, None) if store is None else cls._build(build, store, overwrite, None)
+
+
+def is_store(path: str | os.PathLike) -> bool:
+    """Whether a path names a store, and not a model file."""
+    text = os.fspath(path)
+    return "://" in text or os.path.isdir(text) or text.rstrip("/").lower().endswith(".zarr")
 
 
 def _listed(names: Names | None, count: int) -> list[str] | None:

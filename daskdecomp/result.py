@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import operator
+import os
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from functools import cached_property
@@ -9,9 +10,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskdecomp.display import load_plots, tables
 from daskdecomp.engine.answers import as_dask_array
 from daskdecomp.store import nodes
 from daskdecomp.store.location import locate
+from daskdecomp.store.names import remove_names
 from daskdecomp.store.results import read_result, write_result
 from daskdecomp.store.vectors import Vector
 
@@ -123,4 +126,16 @@ class Result:
 
     def to_zarr(self, path: Any, overwrite: bool = False) -> None:
         """Save as plain Zarr arrays (`x`, `row_duals`, `prices`, ...) and attributes, one chunk at a time."""
-        write_result(locate(path), self._vectors, self._values, overwrite)
+        location = locate(path)
+        write_result(location, self._vectors, self._values, overwrite)
+        remove_names(location)  # those of a result that this one replaces
+
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """Draw the convergence and where the time went, and return the Matplotlib figure. `path` saves it."""
+        return load_plots().convergence(self, path)
+
+    def __repr__(self) -> str:
+        return tables.result_table(self).text()
+
+    def _repr_html_(self) -> str:
+        return tables.result_table(self).html()

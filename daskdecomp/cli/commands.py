@@ -1,0 +1,158 @@
+"""What each command does. Answers go to standard output and progress to standard error."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from daskdecomp import families, solving, verification
+from daskdecomp.cli import outputs
+from daskdecomp.display import tables
+from daskdecomp.engine.clients import connect
+from daskdecomp.engine.memory import parse_size
+from daskdecomp.engine.scratch import Scratch
+from daskdecomp.errors import InputError
+from daskdecomp.formats.read import is_smps
+from daskdecomp.planning import plan
+from daskdecomp.problem import Problem, is_store
+from daskdecomp.progress import activity
+from daskdecomp.result import Result
+
+_READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
+_SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch")
+
+
+def demo(arguments: Namespace) -> int:
+    options = _solve_options(arguments)
+    with _temporary_store(arguments.scratch) as store:
+        with activity(f"Writing an allocation of {arguments.jobs:,} jobs to a temporary store", not arguments.quiet):
+            families.allocation(arguments.jobs, store=store)
+        return _solve(Problem.open(store), options, arguments)
+
+
+def solve(arguments: Namespace) -> int:
+    options = _solve_options(arguments)
+    with _problem(arguments, streamed=bool(arguments.memory_limit or arguments.workers)) as problem:
+        return _solve(problem, options, arguments)
+
+
+def inspect(arguments: Namespace) -> int:
+    outputs.check(arguments)
+    limit = _memory_limit(arguments)
+    with _problem(arguments) as problem:
+        found = plan(problem._catalog, limit)
+        table = tables.problem_table(problem._catalog)
+        table.rows.extend(tables.plan_rows(found))
+        _answer(arguments, tables.problem_facts(problem._catalog) | found._asdict(), table.text())
+        outputs.draw(arguments, problem)
+    return 0
+
+
+def convert(arguments: Namespace) -> int:
+    if is_store(arguments.path):
+        raise InputError(f"{arguments.path} is not a model file; a store is copied like any other directory")
+    if outputs.ending(arguments.store) in (".mps", ".qps", ".lp", ".cor", ".dec", ".csv", ".gz", ".bz2", ".xz"):
+        raise InputError(f"{arguments.store}: convert writes Zarr stores only; give a name such as model.zarr")
+    with _problem(arguments) as problem:
+        return _written(problem, arguments)
+
+
+def generate(arguments: Namespace) -> int:
+    sizes = {key: getattr(arguments, f"size_{key}") for key in arguments.sizes}
+    with activity(f"Writing {arguments.store}", not arguments.quiet):
+        problem = arguments.generator(**sizes, store=arguments.store, overwrite=arguments.overwrite)
+    return _written(problem, arguments)
+
+
+def verify(arguments: Namespace) -> int:
+    if outputs.ending(arguments.result) == ".csv":
+        raise InputError(f"{arguments.result}: a CSV file lacks the duals and the status; save with --out FILE.zarr")
+    result = Result.open(arguments.result)
+    with _problem(arguments) as problem, activity(f"Checking {arguments.result}", not arguments.quiet):
+        found = verification.verify(problem, result, arguments.tol)
+    _answer(arguments, {"ok": found.ok} | dataclasses.asdict(found), repr(found))
+    return 0 if found else 1
+
+
+def _memory_limit(arguments: Namespace) -> int | None:
+    return None if arguments.memory_limit is None else parse_size(arguments.memory_limit, "--memory-limit")
+
+
+def _solve_options(arguments: Namespace) -> dict[str, Any]:
+    """Whatever can be refused without the problem is refused here, before the problem is read."""
+    if arguments.workers is not None and arguments.workers < 1:
+        raise InputError(f"--workers must be at least 1, found {arguments.workers}")
+    if not 0 < arguments.tol < 1:
+        raise InputError(f"--tol must lie between 0 and 1, found {arguments.tol}")
+    outputs.check(arguments)
+    return {name: getattr(arguments, name) for name in _SOLVING} | {
+        "memory_limit": _memory_limit(arguments),
+        "warm_start": None if arguments.warm_start is None else Result.open(arguments.warm_start),
+        "progress": not arguments.quiet,
+    }
+
+
+def _solve(problem: Problem, options: dict[str, Any], arguments: Namespace) -> int:
+    if not arguments.quiet:
+        print(f"Solving for {tables.headline(problem._catalog)}", file=sys.stderr)
+    with connect(arguments.workers, arguments.scheduler, options["memory_limit"]) as client:
+        result = solving.solve(problem, client=client, **options)
+        try:
+            outputs.save(arguments, problem, result)
+        finally:  # a disk that filled meanwhile does not also cost the summary
+            facts = {name: getattr(result, name) for name in Result.__annotations__}
+            facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist()}
+            _answer(arguments, facts | tables.problem_facts(problem._catalog), repr(result))
+    return 0 if result.status == "optimal" else 1
+
+
+@contextlib.contextmanager
+def _temporary_store(parent: str | None) -> Iterator[str]:
+    with contextlib.closing(Scratch(parent)) as scratch:
+        yield scratch.location.place("problem.zarr")
+
+
+@contextlib.contextmanager
+def _problem(arguments: Namespace, streamed: bool = False) -> Iterator[Problem]:
+    """Open a store, or read a file. Scenarios, and any model if `streamed`, go through a temporary store."""
+    path, store = arguments.path, getattr(arguments, "store", None)
+    options = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
+    if is_store(path):
+        for name, value in (options | {"store": store}).items():
+            if value is not None and name != "relax_integers":
+                raise InputError(f"--{name.replace('_', '-')} applies to model files, and {path} is a store")
+        yield Problem.open(path)
+        return
+    if "seed" in options and "scenarios" not in options:
+        raise InputError("--seed is the seed of a sample, so it needs --scenarios")
+    with contextlib.ExitStack() as stack:
+        # The workers of a cluster elsewhere may not see this machine's temporary directory.
+        if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
+            store = stack.enter_context(_temporary_store(getattr(arguments, "scratch", None)))
+        with activity(f"Reading {path}", not arguments.quiet):
+            problem = Problem.read(path, store=store, overwrite=getattr(arguments, "overwrite", False), **options)
+        yield problem
+
+
+def _written(problem: Problem, arguments: Namespace) -> int:
+    text = f"Wrote {arguments.store}: {tables.headline(problem._catalog)}"
+    _answer(arguments, {"store": arguments.store} | tables.problem_facts(problem._catalog), text)
+    return 0
+
+
+def _answer(arguments: Namespace, facts: dict[str, Any], text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(json.dumps(_finite(facts)) if arguments.json else text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those become null."""
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,82 @@
+"""The certificates of "infeasible" and "unbounded". Each entry is judged against the size of its own terms."""
+
+import numpy as np
+
+from daskdecomp.model.partition import Partition, Point
+from daskdecomp.model.terms import L1, Exp, NegLog
+from daskdecomp.verification.errors import largest
+from daskdecomp.verification.sweep import Sums
+
+_TOLERANCE = 1e-9
+_ROUNDING = 1e-14
+
+
+class _RayCheck:
+    """A ray proves its claim if it is allowed, up to a relative `error`, and its `terms` have a positive sum."""
+
+    def __init__(self) -> None:
+        self.total = self.size = self.error = 0.0
+
+    def _count(self, terms: np.ndarray) -> None:
+        self.total, self.size = self.total + terms.sum(), self.size + np.abs(terms).sum()
+
+    def _require_none(self, excess: np.ndarray, size: np.ndarray) -> None:
+        self.error = largest(self.error, excess / np.maximum(size, 1e-300))
+
+    def _gains(self) -> bool:
+        return bool(self.total > 0.5 * _TOLERANCE * self.size)
+
+    def _failures(self, not_allowed: str, no_gain: str) -> list[str]:
+        if self.error > _TOLERANCE + _ROUNDING:
+            return [f"the certificate {not_allowed} (relative error {self.error:.2e})"]
+        return [] if self._gains() else [f"the certificate {no_gain}"]
+
+
+class FarkasCheck(_RayCheck):
+    """Weights y add the rows up to one inequality, (A'y)'x >= y'(bounds), that no x within its bounds meets."""
+
+    def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        y = point.y[point.y != 0]
+        self._count(y * np.where(point.y > 0, part.row_lower, part.row_upper)[point.y != 0])
+        bound = np.where(pull.value > 0, part.upper, part.lower)
+        cancels = np.isinf(bound) | (np.abs(pull.value) <= _ROUNDING * pull.size)
+        self._require_none(np.abs(pull.value[cancels]), pull.size[cancels])
+        self._count(-pull.value[~cancels] * bound[~cancels])
+        # What is taken as cancelled still counts where the bounds keep x away from 0.
+        self._count(-np.abs(pull.value * np.clip(0, part.lower, part.upper))[cancels])
+
+    def failures(self) -> list[str]:
+        return self._failures("leans on a bound that a variable does not have", "shows no contradiction")
+
+
+class DescentCheck(_RayCheck):
+    """A direction that no bound, row or curvature stops, along which the objective falls."""
+
+    _logarithms = False
+
+    def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        d = point.x
+        self._keep_within(part.lower, part.upper, Sums(d, np.abs(d)))
+        self._keep_within(part.row_lower, part.row_upper, activity)
+        if part.Q is not None:
+            self._require_none(np.abs(part.Q @ d), abs(part.Q) @ np.abs(d))
+        self._count(-part.c * d)
+        for term, columns, _ in part.terms:
+            along = d[columns]
+            if isinstance(term, L1):
+                self._count(-term.weight * np.abs(along))
+            elif isinstance(term, NegLog):
+                self._logarithms |= bool((along > 1e-4).any())
+            else:  # any other term may grow faster than a line
+                self._require_none(np.sign(term.rate) * along if isinstance(term, Exp) else abs(along), abs(along))
+
+    def _keep_within(self, lower: np.ndarray, upper: np.ndarray, move: Sums) -> None:
+        self._require_none(np.where(np.isfinite(lower), -move.value, 0), move.size)
+        self._require_none(np.where(np.isfinite(upper), move.value, 0), move.size)
+
+    def _gains(self) -> bool:
+        """-log x falls without limit, so with one of those it is enough that the rest does not rise."""
+        return super()._gains() or (self._logarithms and self.total >= -20 * _ROUNDING * self.size)
+
+    def failures(self) -> list[str]:
+        return self._failures("runs into a bound, a row or curvature", "does not improve the objective")
