@@ -1,6 +1,6 @@
 """The value and derivatives of a partition's objective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from daskdecomp.errors import InputError
 from daskdecomp.kernels.products import multiply
 from daskdecomp.model.block import place_name
+from daskdecomp.model.operators import MatrixFree, SquaresOperator
 from daskdecomp.model.partition import Partition, Placed
-from daskdecomp.model.terms import L1, Elementwise, Smooth
+from daskdecomp.model.squares import Chunked
+from daskdecomp.model.terms import L1, Elementwise, Proximal, Smooth
 
 
 class Slope(NamedTuple):
@@ -35,17 +37,44 @@ def _inside(term: Any, x: np.ndarray) -> np.ndarray:
     return np.maximum(x, term.floor() + 1e-150) if isinstance(term, Elementwise) else x
 
 
-def evaluate(part: Partition, x: np.ndarray) -> Slope:
+def evaluate(part: Partition, x: np.ndarray, chunked: Mapping[int, Slope] | None = None) -> Slope:
+    """`chunked` has, for each block with a large F, the sum over its chunks of rows."""
     value, gradient, size = float(part.c @ x), part.c, part.c
     if part.Q is not None:
         bent = multiply(part.Q, x)
         value, gradient, size = value + 0.5 * float(bent @ x), gradient + bent, np.abs(size) + np.abs(bent)
     for placed in part.terms:
+        if isinstance(placed.term, MatrixFree):
+            if (own := _squares(placed, x, chunked)) is not None:
+                value, gradient = value + own.value, gradient + np.bincount(placed.columns, own.gradient, part.n)
+                size = np.abs(size) + np.bincount(placed.columns, own.size, part.n)
+            continue
         value += float(np.sum(placed.term.value(x[placed.columns])))
         if is_differentiable(placed.term):
             slope = np.bincount(placed.columns, term_gradient(placed, x), part.n)
             gradient, size = gradient + slope, np.abs(size) + np.abs(slope)
     return Slope(value, gradient, size)
+
+
+def change(part: Partition, x: np.ndarray, moved: np.ndarray) -> float:
+    """How much the objective grows from x to a point that differs from it in auxiliary columns alone."""
+    growth = 0.0 if part.Q is None else 0.5 * float((moved - x) @ multiply(part.Q, moved + x))
+    for term, columns, _ in part.terms:
+        if not isinstance(term, MatrixFree | Smooth):
+            growth += float(np.sum(term.value(moved[columns]) - term.value(x[columns])))
+    return growth
+
+
+def _squares(placed: Placed, x: np.ndarray, chunked: Mapping[int, Slope] | None) -> Slope | None:
+    term = placed.term
+    if isinstance(term, SquaresOperator):
+        residual = term.forward(x[placed.columns]) - term.f
+        gradient = term.backward(residual)
+        return Slope(0.5 * float(residual @ residual), gradient, np.abs(gradient))
+    if isinstance(term, Chunked):
+        assert chunked is not None
+        return chunked[placed.block]
+    return None
 
 
 def term_gradient(placed: Placed, x: np.ndarray) -> np.ndarray:
@@ -56,12 +85,20 @@ def term_gradient(placed: Placed, x: np.ndarray) -> np.ndarray:
     return gradient
 
 
+def proximal_point(term: Proximal, v: np.ndarray, step: float) -> np.ndarray:
+    found = np.asarray(term.prox(v, step), float)
+    if found.shape != v.shape:
+        raise InputError(f"Proximal: prox returned shape {found.shape}, expected {v.shape}")
+    return found
+
+
 def curvature(part: Partition, x: np.ndarray) -> tuple[np.ndarray, sp.csr_array | None]:
     """The Hessian of the terms, Q aside: a diagonal, plus a matrix if a Smooth term gives one."""
     diagonal, blocks = np.zeros(part.n), []
     for placed in differentiable_terms(part):
         term, columns = placed.term, placed.columns
-        found = term.hessian(x[columns]) if isinstance(term, Smooth) else term.curvature(_inside(term, x[columns]))
+        second: Any = term.hessian if isinstance(term, Smooth) else term.curvature
+        found = second(_inside(term, x[columns]))
         found = found if sp.issparse(found) else np.asarray(found, float)
         if found.shape not in (columns.shape, columns.shape * 2):
             shapes = f"returned shape {found.shape}, expected {columns.shape} or {columns.shape * 2}"

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import kernel
-from daskdecomp.kernels.objective import Slope, is_differentiable, l1_vectors
+from daskdecomp.kernels.objective import Slope, l1_vectors, proximal_point
 from daskdecomp.kernels.products import Products, multiply
+from daskdecomp.model.operators import images
 from daskdecomp.model.partition import Partition, Point, auxiliary
-from daskdecomp.model.terms import Elementwise
+from daskdecomp.model.terms import GroupL2, Proximal
 
 # A reduced gradient this small beside its own terms is rounding, and is not priced at a far bound.
 _ROUNDING, _FAR = 1e-9, 1e3
@@ -33,23 +34,23 @@ def project(part: Partition, point: Point) -> Point:
 
 
 def exact_images(part: Partition, x: np.ndarray) -> np.ndarray:
-    """x with each auxiliary variable set to the M x that it stands for, where that is inside its domain."""
+    """x with each auxiliary variable set to the M x or F x - f that it stands for, where that is inside its domain."""
     columns = auxiliary(part.columns)[-rows.size :] if (rows := auxiliary(part.rows)).size else rows
-    images = x[columns] + multiply(part.E, x)[rows]
+    activity = multiply(part.E, x)
+    for term, inputs, outputs in images(part):
+        activity[outputs] += term.forward(x[inputs])
+    exact = x[columns] + activity[rows] - part.row_lower[rows]
     x = x.copy()
-    x[columns] = np.where(images > part.lower[columns], images, x[columns])
+    x[columns] = np.where(exact > part.lower[columns], exact, x[columns])
     return x
 
 
 def errors(part: Partition, point: Point, products: Products, slope: Slope, cost_unit: float) -> Errors:
     gradient, size, gap = slope.gradient, slope.size, 0.0
     for term, columns, _ in part.terms:
-        if not is_differentiable(term) and not isinstance(term, Elementwise):
-            # A proximal step yields a subgradient, and with it a linear lower bound on the term.
-            x, reduced = point.x[columns], gradient[columns] - products.pull[0, columns]
-            near = np.asarray(term.prox(x - reduced, 1.0), float)
-            subgradient = np.bincount(columns, x - reduced - near, part.n)
-            gap += abs(term.value(x) - term.value(near) - subgradient[columns] @ (x - near))
+        if isinstance(term, GroupL2 | Proximal):
+            own, excess = _subgradient(term, point.x[columns], gradient[columns] - products.pull[0, columns])
+            subgradient, gap = np.bincount(columns, own, part.n), gap + excess
             gradient, size = gradient + subgradient, np.abs(size) + np.abs(subgradient)
     of_columns = _column_errors(
         point.x, part.lower, part.upper, gradient, size, products.pull, *l1_vectors(part), cost_unit
@@ -59,6 +60,16 @@ def errors(part: Partition, point: Point, products: Products, slope: Slope, cost
     if not np.isfinite(gap + slope.value):
         return Errors(np.inf, np.inf, np.inf)
     return Errors(gap, max(of_columns[1], of_rows[1]), max(of_columns[2], of_rows[2]))
+
+
+def _subgradient(term: GroupL2 | Proximal, x: np.ndarray, reduced: np.ndarray) -> tuple[np.ndarray, float]:
+    """The slope of a linear lower bound on the term that cancels what it can of `reduced`; the bound's slack at x."""
+    if isinstance(term, GroupL2):
+        slope = -reduced * np.repeat(term.weight / np.maximum(term.norms(reduced), term.weight), term.size)
+        return slope, abs(term.value(x).sum() - slope @ x)
+    near = proximal_point(term, x - reduced, 1.0)
+    slope = x - reduced - near
+    return slope, abs(term.value(x) - term.value(near) - slope @ (x - near))
 
 
 @kernel

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskdecomp.errors import StoreError
 from daskdecomp.jit import at, kernel
+from daskdecomp.model.operators import CouplingOperator, Operator, images
 from daskdecomp.model.partition import Partition, Point
 
 
@@ -72,7 +74,59 @@ def products(part: Partition, point: Point, root: Point | None) -> tuple[Product
             _both_ways(A.indptr, A.indices, A.data, prices, point.x, own.pull, border.activity)
     if root is not None and T is not None:
         _both_ways(T.indptr, T.indices, T.data, root.x[part.shared_columns], point.y, own.activity, border.pull)
+    for term, columns, rows in images(part):
+        _add_operator(term, point.x, point.y, columns, rows, own.activity, own.pull)
     return own, border
+
+
+def add_coupling_operators(
+    part: Partition, x: np.ndarray, prices: np.ndarray, activity: np.ndarray, pull: np.ndarray
+) -> None:
+    """Add what `products` leaves out: operators touch every coupling row, so `activity` is the root's."""
+    for term, columns, _ in part.terms:
+        if isinstance(term, CouplingOperator):
+            _add_operator(term, x, prices, columns, slice(term.operator.shape[0]), activity, pull)
+
+
+def _add_operator(
+    term: Operator, x: np.ndarray, y: np.ndarray, columns: Any, rows: Any, forward: np.ndarray, backward: np.ndarray
+) -> None:
+    """An operator's terms are out of sight. Its product's magnitude stands in, which only makes errors larger."""
+    for total, places, product in (
+        (forward, rows, term.forward(x[columns])),
+        (backward, columns, term.backward(y[rows])),
+    ):
+        total[0, places] += product
+        total[1, places] += np.abs(product)
+
+
+def add_squares(F: Any, f: np.ndarray, x: np.ndarray, gradient: np.ndarray, size: np.ndarray | None = None) -> float:
+    """Return |r|^2 / 2 for r = F x - f. Add F'r to `gradient` and, if it is given, |F|'|r| to `size`."""
+    if F.shape[1] != x.size:
+        raise StoreError(f"a chunk of F has {F.shape[1]} columns, but its block has {x.size} variables")
+    if isinstance(F, np.ndarray):
+        return _dense_squares(F.reshape(-1), f, x, gradient, np.zeros(0) if size is None else size)
+    residual = multiply(F, x, -f)
+    multiply_transposed(F, residual, gradient)
+    if size is not None:
+        _scatter(F.indptr, F.indices, np.abs(F.data), np.abs(residual), size)
+    return 0.5 * float(residual @ residual)
+
+
+@kernel
+def _dense_squares(data: np.ndarray, f: np.ndarray, x: np.ndarray, gradient: np.ndarray, size: np.ndarray) -> float:
+    """Each row is used twice while it is in the cache, so F is read from memory once."""
+    width, value = x.size, 0.0
+    for i in range(f.size):
+        row, residual = at(data, i * width), -f[i]
+        for j in range(width):
+            residual += row[j] * x[j]
+        for j in range(width):
+            gradient[j] += row[j] * residual
+        for j in range(size.size):
+            size[j] += abs(row[j] * residual)
+        value += 0.5 * residual * residual
+    return value
 
 
 @kernel

@@ -19,8 +19,15 @@ def shape_of(value: Any, field: str) -> tuple[int, ...]:
         raise InputError(f"{field} is ragged: its rows differ in length") from None
 
 
+def is_operator(value: Any) -> bool:
+    """Whether `value` is known by its products alone, as SciPy's and PyLops's LinearOperators are."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
 def real_array(value: Any, field: str) -> np.ndarray:
     """`value` as float64, possibly without a copy."""
+    if is_operator(value):
+        raise InputError(f"{field} is an operator; only a Block's coupling, a term's `of` and LeastSquares' F may be")
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if array.dtype.kind not in "biufO" or np.ma.is_masked(value):
@@ -63,23 +70,29 @@ def _side(value: Any, missing: float, size: int, field: str) -> np.ndarray:
     return side
 
 
-def matrix_shape(value: Any, columns: int | None, field: str) -> tuple[int, int]:
-    """The shape of a matrix, checked before anything of that size is allocated."""
+def matrix_shape(value: Any, columns: int | None, field: str, chunked: bool = False) -> tuple[int, int]:
+    """The shape of a matrix, checked before anything of that size is allocated.
+
+    A matrix that will be `chunked` may have any number of entries.
+    """
     shape = shape_of(value, field)
     if len(shape) != 2:
         raise InputError(f"{field} must be a matrix, but has shape {shape}")
     if columns is not None and shape[1] != columns:
         raise InputError(f"{field} has shape {shape}, expected {columns} columns")
-    if max(*shape, getattr(value, "nnz", 0)) >= MAX_INDEX:
+    if max(*shape, 0 if chunked else getattr(value, "nnz", 0)) >= MAX_INDEX:
         raise InputError(f"{field} has shape {shape}; the limit is {MAX_INDEX - 1} rows, columns and entries")
-    return shape[0], shape[1]
+    return int(shape[0]), int(shape[1])
 
 
-def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.csr_array) -> Any:
-    """`value` as a canonical CSR or CSC array with 32-bit indices and no stored zeros."""
+def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.csr_array, first_row: int = 0) -> Any:
+    """`value` as a canonical CSR or CSC array with 32-bit indices and no stored zeros.
+
+    Messages count its rows from `first_row`.
+    """
     matrix_shape(value, columns, field)
     if not sp.issparse(value):
-        return narrow(kind(_finite(real_array(value, field), field)))
+        return narrow(kind(dense_matrix(value, field)))
     if value.dtype.kind not in "biuf":
         raise InputError(f"{field} must hold real numbers (found {value.dtype})")
     if value.format in ("csr", "csc") and value.nnz:
@@ -91,7 +104,7 @@ def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.cs
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         k = (~np.isfinite(entries.data)).argmax()
-        raise InputError(f"{field}[{entries.row[k]}, {entries.col[k]}] is {_spell(entries.data[k])}")
+        raise InputError(f"{field}[{first_row + entries.row[k]}, {entries.col[k]}] is {_spell(entries.data[k])}")
     if not matrix.data.all():
         matrix.eliminate_zeros()
     return narrow(matrix)
@@ -102,7 +115,7 @@ def column_matrix(value: Any, columns: int, field: str) -> Any:
     if sp.issparse(value):
         return sparse_matrix(value, columns, field, sp.csc_array)
     matrix_shape(value, columns, field)
-    return np.array(_finite(real_array(value, field), field), order="F")
+    return np.array(dense_matrix(value, field), order="F")
 
 
 def narrow(matrix: Any) -> Any:
@@ -114,10 +127,12 @@ def narrow(matrix: Any) -> Any:
     return matrix
 
 
-def _finite(matrix: np.ndarray, field: str) -> np.ndarray:
+def dense_matrix(value: Any, field: str, first_row: int = 0) -> np.ndarray:
+    """`value` as finite float64, possibly without a copy. Messages count its rows from `first_row`."""
+    matrix = real_array(value, field)
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
-        raise InputError(f"{field}[{i}, {j}] is {_spell(matrix[i, j])}")
+        raise InputError(f"{field}[{first_row + i}, {j}] is {_spell(matrix[i, j])}")
     return matrix
 
 

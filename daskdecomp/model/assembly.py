@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
-from daskdecomp.model.block import Block, place_name, to_partition
+from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
 from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
@@ -65,9 +65,10 @@ class Packer:
 
     def _checked(self, blocks: Iterable[tuple[int, Any]], segment: Segment) -> Iterator[Partition]:
         for index, block in blocks:
-            part = to_partition(block, index, self.n_shared)
+            part = to_partition(block, index, self.n_shared, self.partition_bytes)
             if block.coupling is not None:
                 segment.agree(part.A.shape[0], index)
+            yield from row_chunks(block, index, self.partition_bytes)
             del block
             hidden = auxiliary(part.rows).size
             part = part.shifted(segment.n, segment.p)

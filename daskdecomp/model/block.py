@@ -1,5 +1,6 @@
 """A Block as users write it, and its checked form."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,10 +9,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.errors import InputError
-from daskdecomp.model import arrays
+from daskdecomp.model import arrays, squares
 from daskdecomp.model.convexity import hessian, require_convex
-from daskdecomp.model.partition import Partition, Placed, compressed, merge_terms, restrict, zeros
-from daskdecomp.model.terms import L1, Elementwise, Linear, NegLog, Proximal, Quadratic, Smooth, Term
+from daskdecomp.model.operators import CouplingOperator, ImageOperator, MatrixFree, SquaresOperator
+from daskdecomp.model.partition import Partition, Placed, compressed, is_separable, merge_terms, restrict, zeros
+from daskdecomp.model.terms import (
+    L1,
+    Elementwise,
+    GroupL2,
+    LeastSquares,
+    Linear,
+    NegLog,
+    Proximal,
+    Quadratic,
+    Smooth,
+    Term,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +38,7 @@ class Block:
     objective
         A sum of terms. None means zero.
     coupling
-        The (m, n) matrix A whose product with x adds to the coupling rows.
+        The (m, n) matrix A whose product with x adds to the coupling rows. It may be a SciPy or PyLops operator.
     bounds
         (lower, upper), each a scalar, an array or None. By default x is free.
     constraints
@@ -45,12 +58,21 @@ def place_name(index: int) -> str:
     return "the shared block" if index < 0 else f"block {index}"
 
 
-def to_partition(block: Any, index: int, n_shared: int = 0) -> Partition:
-    """Check the user's `index`-th Block (-1: the shared one). A and T span all rows and columns."""
+@contextlib.contextmanager
+def _naming(index: int) -> Iterator[None]:
     try:
-        return _convert(block, index, n_shared)
+        yield
     except InputError as error:
         raise InputError(f"{place_name(index)}: {error}") from None
+
+
+def to_partition(block: Any, index: int, n_shared: int = 0, chunk_bytes: float | None = None) -> Partition:
+    """Check the user's `index`-th Block (-1: the shared one). A and T span all rows and columns.
+
+    The rows of a large F are left to `row_chunks`.
+    """
+    with _naming(index):
+        return _convert(block, index, n_shared, chunk_bytes)
 
 
 def block_size(block: Any) -> int:
@@ -83,6 +105,10 @@ def _sized_fields(block: Block) -> Iterator[tuple[str, Any]]:
         elif isinstance(term, Elementwise):
             values = term.parameters if term.of is None else {"of": term.of}
             yield from ((f"{name}: {key}", value) for key, value in values.items())
+        elif isinstance(term, GroupL2):
+            yield "GroupL2: of", term.of
+        elif isinstance(term, LeastSquares):
+            yield "LeastSquares: F", term.F
     yield "coupling", block.coupling
     yield "constraints: E", block.constraints and block.constraints[0]
     yield from (("bounds", side) for side in block.bounds or ())
@@ -92,21 +118,37 @@ def _parts(block: Block) -> tuple[Term, ...]:
     return () if block.objective is None else block.objective.parts
 
 
-def _convert(block: Block, index: int, n_shared: int) -> Partition:
+def ordered_terms(objective: Any) -> list[Term]:
+    """GroupL2 and Proximal come last, since what else is on the columns decides where they go."""
+    return sorted(getattr(objective, "parts", ()), key=lambda term: isinstance(term, GroupL2 | Proximal))
+
+
+def _convert(block: Block, index: int, n_shared: int, chunk_bytes: float | None) -> Partition:
     n = block_size(block)
     lower, upper = arrays.interval(*(block.bounds or (None, None)), n, "bounds")
     E, row_lower, row_upper = zeros(sp.csr_array, 0, n), np.zeros(0), np.zeros(0)
     if block.constraints is not None:
         E = arrays.sparse_matrix(block.constraints[0], n, "constraints: E")
-        row_lower, row_upper = arrays.interval(*block.constraints[1:], E.shape[0], "constraints")
-    A = zeros(sp.csc_array, 0, n) if block.coupling is None else arrays.column_matrix(block.coupling, n, "coupling")
+        row_lower, row_upper = arrays.interval(block.constraints[1], block.constraints[2], E.shape[0], "constraints")
+    A, terms = _coupling(block.coupling, n, index)
     c, Q = _linear_and_quadratic(block, n)
     T = _shared_matrix(block, E.shape[0], n_shared)
-    part = Partition(c, lower, upper, E, row_lower, row_upper, A, range(n), range(E.shape[0]), T=T, Q=Q)
-    for term in _parts(block):
-        if not isinstance(term, Linear | Quadratic):
+    part = Partition(c, lower, upper, E, row_lower, row_upper, A, range(n), range(E.shape[0]), T=T, Q=Q, terms=terms)
+    for term in ordered_terms(block.objective):
+        if isinstance(term, LeastSquares):
+            part = _place_squares(part, term, n, index, chunk_bytes)
+        elif not isinstance(term, Linear | Quadratic):
             part = _place(part, term, n, index)
+    if index < 0 and any(isinstance(placed.term, MatrixFree) for placed in part.terms):
+        raise InputError("it takes matrices, not operators")
     return replace(part, terms=merge_terms(part.terms)) if len(part.terms) > 1 else part
+
+
+def _coupling(value: Any, n: int, index: int) -> tuple[Any, tuple[Placed, ...]]:
+    if not arrays.is_operator(value):
+        return zeros(sp.csc_array, 0, n) if value is None else arrays.column_matrix(value, n, "coupling"), ()
+    placed = Placed(CouplingOperator.checked(value, n, "coupling"), np.arange(n, dtype=np.int32), index)
+    return zeros(sp.csc_array, value.shape[0], n), (placed,)
 
 
 def _linear_and_quadratic(block: Block, n: int) -> tuple[np.ndarray, sp.csr_array | None]:
@@ -136,20 +178,46 @@ def _shared_matrix(block: Block, p: int, n_shared: int) -> sp.csr_array | None:
 
 def _place(part: Partition, term: Term, n: int, index: int) -> Partition:
     """Add a term on the first n columns, or on auxiliary copies where it cannot sit on them."""
-    name, columns = type(term).__name__, np.arange(n, dtype=np.int32)
+    name = type(term).__name__
     if isinstance(term, Smooth | Proximal):
         for key, function in vars(term).items():
             if not callable(function) and (key, function) != ("hessian", None):
                 raise InputError(f"{name}: {key} must be a function")
-        return replace(part, terms=(*part.terms, Placed(term, columns, index)))
-    if not isinstance(term, Elementwise):
+    elif not is_separable(term):
         raise InputError(f"{name} is not a known term; wrap your own function in Smooth or Proximal")
-    M = None if term.of is None else arrays.sparse_matrix(term.of, n, f"{name}: of")
-    if M is None and isinstance(term, L1) and any(isinstance(t.term, L1) and t.columns[0] < n for t in part.terms):
-        M = sp.eye_array(n, format="csr")
-    if M is not None:
-        columns = np.arange(part.n, part.n + M.shape[0], dtype=np.int32)
-        part = with_images(part, M)
+    part, columns = _columns_for(part, term, n, index)
+    if isinstance(term, Elementwise):
+        return _place_elementwise(part, term, columns)
+    if isinstance(term, GroupL2):
+        groups = _checked_groups(term, columns.size)
+        return _with_weighted(part, Placed(groups, columns), np.repeat(groups.weight, groups.size))
+    return _with_term(part, Placed(term, columns, index))
+
+
+def _columns_for(part: Partition, term: Term, n: int, index: int) -> tuple[Partition, np.ndarray]:
+    M: Any = getattr(term, "of", None)
+    own, field = np.arange(n, dtype=np.int32), f"{type(term).__name__}: of"
+    if M is None and not _is_crowded(part, term, n):
+        return part, own
+    if arrays.is_operator(M):
+        image = ImageOperator.checked(M, n, field)
+        wider = with_images(part, zeros(sp.csr_array, M.shape[0], n))
+        columns = np.arange(part.n, wider.n, dtype=np.int32)
+        return _with_term(wider, Placed(image, np.r_[own, columns], index)), columns
+    wider = with_images(part, sp.eye_array(n, format="csr") if M is None else arrays.sparse_matrix(M, n, field))
+    return wider, np.arange(part.n, wider.n, dtype=np.int32)
+
+
+def _is_crowded(part: Partition, term: Term, n: int) -> bool:
+    """Whether the term would share columns with something that no one proximal map or subgradient covers."""
+    there = [t.term for t in part.terms if (t.columns[:1] < n).any() and not isinstance(t.term, Smooth | MatrixFree)]
+    if isinstance(term, GroupL2 | Proximal):
+        return bool(there) or bool(np.isfinite(part.lower[:n]).any() or np.isfinite(part.upper[:n]).any())
+    return isinstance(term, L1) and any(isinstance(other, L1) for other in there)
+
+
+def _place_elementwise(part: Partition, term: Elementwise, columns: np.ndarray) -> Partition:
+    name = type(term).__name__
     values = {key: arrays.vector(value, columns.size, f"{name}: {key}") for key, value in term.parameters.items()}
     checked = type(term)(**values)
     checked.check()
@@ -158,16 +226,70 @@ def _place(part: Partition, term: Term, n: int, index: int) -> Partition:
     outside = upper <= floor if isinstance(checked, NegLog) else upper < floor
     if outside.any():
         raise InputError(f"bounds: upper[{outside.argmax()}] leaves no point in the domain of {name}")
-    placed = restrict(Placed(checked, columns), checked.weight > 0)
-    return replace(part, lower=lower, terms=(*part.terms, placed) if placed.columns.size else part.terms)
+    return _with_weighted(replace(part, lower=lower), Placed(checked, columns), checked.weight)
 
 
-def with_images(part: Partition, M: sp.csr_array) -> Partition:
-    """Append free auxiliary columns u and the rows M x - u = 0. M spans the leading columns."""
+def _checked_groups(term: GroupL2, n: int) -> GroupL2:
+    size = arrays.real_array(term.size, "GroupL2: size")
+    if size.ndim > 1 or not ((size >= 1) & (size == np.floor(size))).all():
+        raise InputError(f"GroupL2: size must be a positive whole number or a list of them, found {term.size!r}")
+    if (size.sum() != n) if size.ndim else (n % size != 0):
+        found = f"the sizes add up to {size.sum():.0f}" if size.ndim else f"size {size:.0f} does not divide that"
+        raise InputError(f"GroupL2: there are {n} entries, but {found}")
+    size = (size if size.ndim else np.full(int(n // size), size)).astype(np.int32)
+    weight = arrays.vector(term.weight, size.size, "GroupL2: weight")
+    if (weight < 0).any():
+        i = weight.argmin()
+        raise InputError(f"GroupL2: weight[{i}] is {weight[i]:g}, which is not convex; it must be at least 0")
+    return GroupL2(weight, size)
+
+
+def _with_weighted(part: Partition, placed: Placed, weight: np.ndarray) -> Partition:
+    return _with_term(part, restrict(placed, weight > 0)) if weight.any() else part
+
+
+def _with_term(part: Partition, placed: Placed) -> Partition:
+    return replace(part, terms=(*part.terms, placed))
+
+
+def _place_squares(part: Partition, term: LeastSquares, n: int, index: int, chunk_bytes: float | None) -> Partition:
+    columns = np.arange(n, dtype=np.int32)
+    rows = arrays.matrix_shape(term.F, n, "LeastSquares: F", chunked=True)[0]
+    if arrays.is_operator(term.F):
+        f = arrays.vector(term.f, rows, "LeastSquares: f")
+        return _with_term(
+            part, Placed(replace(SquaresOperator.checked(term.F, n, "LeastSquares: F"), f=f), columns, index)
+        )
+    if index >= 0 and squares.is_large(term.F, chunk_bytes):
+        marked = any(isinstance(placed.term, squares.Chunked) for placed in part.terms)
+        return part if marked else _with_term(part, Placed(squares.Chunked(), columns, index))
+    F, f = squares.modest(term)
+    wider = with_images(part, F, f)
+    ones = hessian(np.arange(wider.n) >= part.n, wider.n, "Q")
+    return replace(wider, Q=ones if wider.Q is None else arrays.narrow(wider.Q + ones))
+
+
+def row_chunks(block: Block, index: int, chunk_bytes: float | None = None) -> Iterator[Partition]:
+    """The rows of a checked Block's large matrices F, as partitions without variables, one at a time."""
+    with _naming(index):
+        for term in _parts(block):
+            if isinstance(term, LeastSquares) and squares.is_large(term.F, chunk_bytes):
+                yield from squares.chunks(term, index, chunk_bytes)
+
+
+def holds_rows_on_disk(block: Any) -> bool:
+    """Whether the Block has a large F that is not in memory, and so should go to a store."""
+    terms = block.objective.parts if isinstance(block, Block) and isinstance(block.objective, Term) else ()
+    return any(isinstance(term, LeastSquares) and squares.is_on_disk(term.F) for term in terms)
+
+
+def with_images(part: Partition, M: sp.csr_array, offset: np.ndarray | None = None) -> Partition:
+    """Append free auxiliary columns u and the rows M x - u = offset, by default 0. M spans the leading columns."""
     count = M.shape[0]
     image = sp.hstack([_padded(M, count, part.n), -sp.eye_array(count, format="csr")], format="csr")
     wider = with_columns(part, np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf))
-    return with_rows(wider, image, np.zeros(count), np.zeros(count))
+    offset = np.zeros(count) if offset is None else offset
+    return with_rows(wider, image, offset, offset)
 
 
 def with_columns(part: Partition, c: np.ndarray, lower: np.ndarray, upper: np.ndarray, E: Any = None) -> Partition:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.model.operators import MatrixFree
 from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Smooth
@@ -58,7 +59,7 @@ class Summary:
     column_span: Sequence[int]
     row_span: Sequence[int]
     traits: Sequence[str]
-    """The class names of its terms, and any of "local rows", "full Quadratic" and "no Hessian"."""
+    """The class names of its terms, and any of "local rows", "full Quadratic", "no Hessian" and "operators"."""
 
 
 def summarise(part: Partition) -> Summary:
@@ -71,6 +72,8 @@ def summarise(part: Partition) -> Summary:
     touches = np.minimum(touches, border)
     traits = {type(placed.term).__name__ for placed in part.terms}
     sizes = [np.abs(part.c).max(initial=0)] + [np.max(getattr(t.term, "weight", 1.0)) for t in part.terms]
+    if any(isinstance(placed.term, MatrixFree) for placed in part.terms):
+        traits.add("operators")
     if part.Q is not None:
         full = part.Q.nnz > np.count_nonzero(part.Q.diagonal())
         traits |= {"Quadratic", "full Quadratic"} if full else {"Quadratic"}

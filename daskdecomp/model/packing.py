@@ -24,6 +24,9 @@ def pack(blocks: Iterable[Partition], partition_bytes: float | None = None) -> I
     waiting: list[Partition] = []
     held = seen = 0
     for block in blocks:
+        if block.n == 0 and block.terms:  # rows of a large F, already cut to size
+            yield block
+            continue
         weight = block.weight
         seen += weight
         target = partition_bytes or target_weight(seen)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.arrays import narrow
-from daskdecomp.model.terms import Elementwise
+from daskdecomp.model.terms import Elementwise, GroupL2
 
 Positions = range | np.ndarray
 """Places in the user's order. An entry of -1 has no such place."""
@@ -20,7 +20,7 @@ _DENSE_FROM = 0.25
 
 
 class Placed(NamedTuple):
-    """A term on some columns. Elementwise terms of one kind are merged, and then `block` is -1."""
+    """A term on some columns. Elementwise and GroupL2 terms of one kind are merged, and then `block` is -1."""
 
     term: Any
     columns: np.ndarray
@@ -45,7 +45,10 @@ class Partition:
     `A x` adds to the problem's rows `coupling_rows`, and z is the shared variables `shared_columns`.
     A is CSC or Fortran-ordered; E, T and Q are CSR. Bounds include the terms' domains, and a column
     has at most one L1 term. A term with `of=M` acts on auxiliary columns u, which auxiliary rows tie
-    by M x - u = 0; both have position -1, and they pair up in order.
+    by M x - u = 0; both have position -1, and they pair up in order. A LeastSquares of modest size is
+    such columns too, with F x - u = f and Q = I on them. The columns of a GroupL2 or Proximal term have
+    no bounds and no other term but Smooth ones. `model.operators` and `model.squares` define the terms
+    that stand for operators and for the rows of a large F.
 
     The root of a problem is a partition too. Its columns are the shared variables, and its rows are
     the coupling rows followed by the shared block's own rows.
@@ -201,12 +204,17 @@ def _stack(matrices: list[Any], offsets: np.ndarray, shape: tuple[int, int]) -> 
     return compressed(type(matrices[0]), data, np.concatenate(indices), np.concatenate([*indptr, ends[-1:]]), shape)
 
 
+def is_separable(term: Any) -> bool:
+    """Whether the term is a sum over entries or groups, which may be merged with others and cut apart."""
+    return isinstance(term, Elementwise | GroupL2)
+
+
 def merge_terms(terms: Sequence[Placed]) -> tuple[Placed, ...]:
-    """One entry for each kind of elementwise term, in which a column may repeat, then the other terms."""
+    """One entry for each kind of separable term, in which a column may repeat, then the other terms."""
     kinds: dict[type, list[Placed]] = {}
     others = []
     for placed in terms:
-        (kinds.setdefault(type(placed.term), []) if isinstance(placed.term, Elementwise) else others).append(placed)
+        (kinds.setdefault(type(placed.term), []) if is_separable(placed.term) else others).append(placed)
     merged = [
         Placed(
             kind(**{name: np.concatenate([getattr(t.term, name) for t in group]) for name in group[0].term.parameters}),
@@ -218,8 +226,10 @@ def merge_terms(terms: Sequence[Placed]) -> tuple[Placed, ...]:
 
 
 def restrict(placed: Placed, kept: np.ndarray) -> Placed:
-    """An elementwise term on the entries that the mask keeps."""
-    term = replace(placed.term, **{name: values[kept] for name, values in placed.term.parameters.items()})
+    """A separable term on the entries that the mask keeps, which must be whole groups."""
+    term = placed.term
+    own = kept[np.cumsum(term.size) - 1] if isinstance(term, GroupL2) else kept
+    term = replace(term, **{name: values[own] for name, values in term.parameters.items()})
     return Placed(term, placed.columns[kept])
 
 
@@ -240,7 +250,7 @@ def take(part: Partition, columns: np.ndarray, rows: np.ndarray) -> Partition:
         assert local is not None
         inside = local[placed.columns] >= 0
         if inside.any():
-            kept = restrict(placed, inside) if isinstance(placed.term, Elementwise) else placed
+            kept = restrict(placed, inside) if is_separable(placed.term) else placed
             terms.append(kept._replace(columns=local[kept.columns]))
     return Partition(
         part.c[by_column],

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskdecomp.jit import kernel
 from daskdecomp.model.partition import Partition
-from daskdecomp.model.terms import Elementwise
+from daskdecomp.model.terms import Elementwise, GroupL2
 
 
 @kernel
@@ -61,7 +61,9 @@ def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
         if matrix is not None:
             join_rows(parent, matrix.indptr, matrix.indices)
     for placed in part.terms:
-        if not isinstance(placed.term, Elementwise):
+        if isinstance(placed.term, GroupL2):
+            join_rows(parent, np.r_[0, np.cumsum(placed.term.size)].astype(np.int32), placed.columns)
+        elif not isinstance(placed.term, Elementwise):
             join_rows(parent, np.array([0, placed.columns.size], np.int32), placed.columns)
     count = _number(parent)
     if part.E.nnz == 0:

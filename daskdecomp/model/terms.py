@@ -179,6 +179,52 @@ class Power(Elementwise):
 
 
 @dataclass(frozen=True, eq=False)
+class GroupL2(Term):
+    """sum w |x_g|, the Euclidean norms of groups of consecutive entries of x, or of Mx with `of=M`.
+
+    Parameters
+    ----------
+    weight
+        A scalar, or one weight for each group.
+    size
+        The entries in a group: one number, or one for each group.
+    """
+
+    weight: Any
+    size: Any
+    _: KW_ONLY
+    of: Any = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"weight": self.weight, "size": self.size}
+
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        """Each group's norm. Inside a problem `weight` and `size` are vectors, which this and `value` need."""
+        return np.sqrt(np.add.reduceat(x * x, np.cumsum(self.size) - self.size))
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        return self.weight * self.norms(x)
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares(Term):
+    """|Fx - f|^2 / 2.
+
+    Parameters
+    ----------
+    F
+        A dense or sparse matrix, a memory-mapped, Dask or Zarr array, or a SciPy or PyLops operator. A large
+        matrix is read and kept in chunks of rows, and each gradient is one pass over them.
+    f
+        A scalar or a vector.
+    """
+
+    F: Any
+    f: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Smooth(Term):
     """Your own convex, differentiable function of a block's variables.
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import uuid
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -10,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from daskdecomp.errors import InputError, StoreError
-from daskdecomp.model.arrays import MAX_INDEX
-from daskdecomp.model.block import place_name
+from daskdecomp.model.arrays import MAX_INDEX, is_operator
+from daskdecomp.model.block import Block, ordered_terms, place_name
 from daskdecomp.model.catalog import Catalog, Entry, Names, Summary
+from daskdecomp.model.operators import CouplingOperator, ImageOperator, Operator, SquaresOperator
 from daskdecomp.model.partition import Partition, span
 from daskdecomp.model.pieces import label_pieces
-from daskdecomp.model.terms import Proximal, Smooth, Term
+from daskdecomp.model.terms import LeastSquares, Proximal, Smooth, Term
 from daskdecomp.store import codec, nodes
 from daskdecomp.store.bundle import Arrays, Bundle, bundle_digest, write_bundle
 from daskdecomp.store.header import read_header, write_header
@@ -26,7 +28,12 @@ _SIZES = ("n_variables", "n_rows", "n_coupling", "n_shared")
 # Below this, a repeated matrix is cheaper to store again than to look up.
 _SMALLEST_TILE = 8
 
-Supplied = Mapping[Any, Term] | Callable[[Any], Term] | None
+Supplied = Mapping[Any, Term | Block] | Callable[[Any], Term | Block] | None
+_OPERATORS: dict[str, tuple[type[Operator], str]] = {
+    "CouplingOperator": (CouplingOperator, "coupling"),
+    "ImageOperator": (ImageOperator, "of"),
+    "SquaresOperator": (SquaresOperator, "LeastSquares: F"),
+}
 
 
 @dataclass(frozen=True)
@@ -110,7 +117,8 @@ def _functions(part: Partition) -> tuple[tuple[int, Term], ...]:
 
 
 def _kinds(functions: Sequence[tuple[int, Term]]) -> list[list]:
-    return [[block, type(term).__name__] for block, term in functions]
+    """Each term's block and kind; for an operator, also its signature."""
+    return [[block, type(term).__name__, *getattr(term, "signature", ())] for block, term in functions]
 
 
 def _describe(entry: Entry) -> dict:
@@ -137,7 +145,8 @@ def open_catalog(location: Location, terms: Supplied = None) -> Catalog:
     header = read_header(location, "problem")
     with nodes.damaged(location, "zarr.json"):
         wanted = [
-            [(int(b), str(kind)) for b, kind in item["functions"]] for item in (header["root"], *header["partitions"])
+            [(int(b), str(kind), [float(v) for v in signature]) for b, kind, *signature in item["functions"]]
+            for item in (header["root"], *header["partitions"])
         ]
     functions = [_supply(location, kinds, terms) for kinds in wanted]
     with nodes.damaged(location, "zarr.json"):
@@ -191,27 +200,51 @@ def _check_sizes(catalog: Catalog) -> None:
         raise ValueError("the sizes that it claims are not those of its partitions")
 
 
-def _supply(location: Location, wanted: list[tuple[int, str]], terms: Supplied) -> tuple[tuple[int, Term], ...]:
-    """Match the user's terms to those that the store could not hold."""
+def _supply(location: Location, wanted: list[tuple[int, str, list]], terms: Supplied) -> tuple[tuple[int, Term], ...]:
+    """Match the user's terms and operators to those that the store could not hold."""
     found: list[tuple[int, Term]] = []
-    for block, kind in wanted:
-        key = "shared" if block < 0 else block
-        given = terms(key) if callable(terms) else (terms or {}).get(key)
-        parts = [part for part in getattr(given, "parts", ()) if isinstance(part, Smooth | Proximal)]
-        position = sum(earlier == block for earlier, _ in found)
-        if position >= len(parts) or type(parts[position]).__name__ != kind:
+    seen: Counter[tuple[int, str]] = Counter()
+    for block, kind, signature in wanted:
+        key, place = "shared" if block < 0 else block, f"{location.name}: {place_name(block)}"
+        offered = _offered(terms(key) if callable(terms) else (terms or {}).get(key), kind)
+        if seen[block, kind] >= len(offered):
+            what = f"an operator as {_OPERATORS[kind][1]}" if kind in _OPERATORS else f"a {kind} term"
+            example = "Block" if kind in _OPERATORS else kind
             raise InputError(
-                f"{location.name}: {place_name(block)} has a {kind} term, and a store never holds functions. Supply "
-                f"them: Problem.open(store, terms={{{key!r}: {kind}(...)}}), or terms=a function of the block's index"
+                f"{place} has {what}, and a store never holds functions. Supply them: Problem.open(store, terms="
+                f"{{{key!r}: {example}(...)}}), or terms=a function of the block's index"
             )
-        found.append((block, parts[position]))
+        term = offered[seen[block, kind]]
+        seen[block, kind] += 1
+        if kind in _OPERATORS:
+            wrapper, field = _OPERATORS[kind]
+            term = wrapper.checked(term, None, f"{place}: {field}")
+            if not term.matches(signature):
+                raise InputError(f"{place}: {field} is not the operator that the problem was stored with")
+        found.append((block, term))
     return tuple(found)
+
+
+def _offered(given: Any, kind: str) -> list[Any]:
+    """The terms or operators of one kind in a Block or an objective, in the order in which a partition has them."""
+    parts = ordered_terms(given.objective if isinstance(given, Block) else given)
+    operators = {
+        "CouplingOperator": [getattr(given, "coupling", None)],
+        "ImageOperator": [getattr(part, "of", None) for part in parts],
+        "SquaresOperator": [part.F for part in parts if isinstance(part, LeastSquares)],
+    }
+    if kind in operators:
+        return list(filter(is_operator, operators[kind]))
+    return [part for part in parts if isinstance(part, Smooth | Proximal) and type(part).__name__ == kind]
 
 
 def partition_digest(part: Partition) -> str:
     """A digest of the data that is the same in memory and in a store."""
     arrays: Arrays
     arrays, values = codec.encode(part)
+    # Few digits, since an operator's rounding differs between machines.
+    if signatures := [f"{v:.3e}" for placed in part.terms for v in getattr(placed.term, "signature", ())]:
+        values["operators"] = signatures
     return bundle_digest(arrays, values)
 
 
