@@ -97,8 +97,6 @@ def _solve_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _solve(problem: Problem, options: dict[str, Any], arguments: Namespace) -> int:
-    if not arguments.quiet:
-        print(f"Solving for {tables.headline(problem._catalog)}", file=sys.stderr)
     with connect(arguments.workers, arguments.scheduler, options["memory_limit"]) as client:
         result = solving.solve(problem, client=client, **options)
         try:
@@ -106,7 +104,9 @@ def _solve(problem: Problem, options: dict[str, Any], arguments: Namespace) -> i
         finally:  # a disk that filled meanwhile does not also cost the summary
             facts = {name: getattr(result, name) for name in Result.__annotations__}
             facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist()}
-            _answer(arguments, facts | tables.problem_facts(problem._catalog), repr(result))
+            table = tables.result_table(result)
+            table.rows.append(("problem", tables.headline(problem._catalog)))
+            _answer(arguments, facts | tables.problem_facts(problem._catalog), table.text())
     return 0 if result.status == "optimal" else 1
 
 
