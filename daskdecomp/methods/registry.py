@@ -13,14 +13,14 @@ METHODS = {
     "bosvs-accelerated": ("bosvs.method", "Accelerated"),
     "bosvs-multistep": ("bosvs.method", "Multistep"),
     "bosvs": ("bosvs.method", "Generalised"),
-    "fast-dual-gradient": ("fast_dual_gradient", "FastDualGradient"),
-    "excessive-gap": ("excessive_gap", "ExcessiveGap"),
-    "excessive-gap-switching": ("excessive_gap", "Switching"),
-    "path-gradient": ("path_gradient", "PathGradient"),
-    "path-gradient-fast": ("path_gradient", "Fast"),
-    "path-gradient-switching": ("path_gradient", "Switching"),
-    "path-newton": ("path_newton", "PathNewton"),
-    "path-newton-exact": ("path_newton", "Exact"),
+    "fast-dual-gradient": ("dual.fast_gradient", "FastDualGradient"),
+    "excessive-gap": ("dual.excessive_gap", "ExcessiveGap"),
+    "excessive-gap-switching": ("dual.excessive_gap", "Switching"),
+    "path-gradient": ("dual.path_gradient", "PathGradient"),
+    "path-gradient-fast": ("dual.path_gradient", "Fast"),
+    "path-gradient-switching": ("dual.path_gradient", "Switching"),
+    "path-newton": ("dual.path_newton", "PathNewton"),
+    "path-newton-exact": ("dual.path_newton", "Exact"),
 }
 
 

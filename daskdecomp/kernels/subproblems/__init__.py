@@ -1,0 +1,1 @@
+"""The smoothed block problems of dual decomposition, and a solver for each structure."""

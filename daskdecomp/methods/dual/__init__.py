@@ -1,0 +1,1 @@
+"""Dual decomposition: the blocks answer prices with smoothed solves, and the client updates the prices."""
