@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from daskdecomp import families as families
     from daskdecomp import interop as interop
     from daskdecomp.model.block import Block
-    from daskdecomp.model.terms import L1, Entropy, Exp, Linear, NegLog, Power, Proximal, Quadratic, Smooth
+    from daskdecomp.model.terms import L1, Entropy, Exp, GroupL2, LeastSquares, Linear, NegLog, Power, Proximal, Quadratic, Smooth
     from daskdecomp.problem import Problem
     from daskdecomp.result import Result
     from daskdecomp.solving import solve
@@ -21,7 +21,9 @@ __all__ = [
     "Block",
     "Entropy",
     "Exp",
+    "GroupL2",
     "InputError",
+    "LeastSquares",
     "Linear",
     "NegLog",
     "Power",

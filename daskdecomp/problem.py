@@ -20,7 +20,7 @@ from daskdecomp.formats.read import is_smps, read_model
 from daskdecomp.formats.smps import read_smps
 from daskdecomp.model import assembly, matrices
 from daskdecomp.model.assembly import Packer
-from daskdecomp.model.block import Block
+from daskdecomp.model.block import Block, holds_rows_on_disk
 from daskdecomp.model.catalog import Catalog, InMemory, Names
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.terms import Linear, Quadratic
@@ -74,7 +74,8 @@ class Problem:
             segment = ingest.ingest(blocks, replace(packer, n_shared=assembly.shared_count(root)))
             return assembly.from_segment(segment, root, lower, upper)
 
-        if store is None and isinstance(blocks, list | tuple) and any(map(ingest.holds_lazy_arrays, blocks)):
+        listed = blocks if store is None and isinstance(blocks, list | tuple) else ()
+        if any(ingest.holds_lazy_arrays(block) or holds_rows_on_disk(block) for block in listed):
             return cls._build_in_scratch(build, partition_size)
         return cls._build(build, store, overwrite, partition_size)
 
@@ -147,8 +148,8 @@ class Problem:
     def open(cls, store: Any, *, terms: Supplied = None) -> "Problem":
         """Open a stored problem without reading its blocks.
 
-        A store holds no functions. `terms` supplies the Smooth and Proximal terms again: a dictionary from a
-        Block's index (or "shared") to its objective, or a function of that index.
+        A store holds no functions. `terms` supplies Smooth and Proximal terms and operators again: a dictionary
+        from a Block's index (or "shared") to its objective or to the whole Block, or a function of that index.
         """
         return cls(open_catalog(locate(store), terms))
 

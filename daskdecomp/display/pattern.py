@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from daskdecomp.model.catalog import Catalog
-from daskdecomp.model.partition import Partition
 from daskdecomp.model.pieces import label_pieces
 
 # More blocks than this would be a thin diagonal line, which shows nothing of a block.
@@ -38,7 +36,7 @@ def shares(border: int, inner: int) -> tuple[float, float]:
 
 def sample(catalog: Catalog) -> Pattern:
     chosen, blocks, rows, columns = [], 0, 0, 0
-    for entry in catalog.entries[:_PARTITIONS]:
+    for entry in [entry for entry in catalog.entries if entry.summary.n][:_PARTITIONS]:
         if blocks >= _BLOCKS and columns >= _LEAST_COLUMNS:
             break
         count, column_piece, row_piece = label_pieces(entry.load())
@@ -53,7 +51,7 @@ def sample(catalog: Catalog) -> Pattern:
     canvases = [_Canvas(m, n, h, w) for m, h in heights for n, w in zip((root.n, columns), widths, strict=True)]
     canvases[0].mark(root.E, np.arange(root.p), np.arange(root.n))
     for entry, row_places, column_places in chosen:
-        part: Partition = entry.load()
+        part = entry.load()
         canvases[1].mark(part.A, part.coupling_rows, column_places)
         canvases[2].mark(part.T, row_places, part.shared_columns)
         canvases[3].mark(part.E, row_places, column_places)
@@ -76,11 +74,7 @@ class _Canvas:
         if matrix is None or not self.image.size or not rows.size:
             return
         drawn = np.flatnonzero(columns >= 0)
-        if sp.issparse(matrix) or isinstance(matrix, np.ndarray):
-            i, j = matrix[:, drawn].nonzero()
-            i, j = rows[i].astype(np.int64), columns[drawn[j]].astype(np.int64)
-        else:  # an operator has no pattern to see, so it is drawn full
-            i, j = np.ix_(*(np.unique(v[:: v.size // (8 * _PIXELS) + 1]) for v in (rows, columns[drawn])))
-            i, j = (v.ravel().astype(np.int64) for v in np.broadcast_arrays(i, j))
+        i, j = matrix[:, drawn].nonzero()
+        i, j = rows[i].astype(np.int64), columns[drawn[j]].astype(np.int64)
         (height, width), kept = self.image.shape, i >= 0
         self.image[i[kept] * height // self.size[0], j[kept] * width // self.size[1]] = True

@@ -3,6 +3,7 @@
 from html import escape
 from typing import Any, NamedTuple
 
+import daskdecomp
 from daskdecomp.engine.memory import format_size
 from daskdecomp.model.catalog import Catalog
 
@@ -55,9 +56,11 @@ def headline(catalog: Catalog) -> str:
 
 def problem_table(catalog: Catalog) -> Table:
     facts = problem_facts(catalog)
-    terms = sorted(trait for trait in catalog.traits if trait[0].isupper()) or ["Linear"]
+    traits = {"LeastSquares" if trait in ("Chunked", "SquaresOperator") else trait for trait in catalog.traits}
+    terms = ", ".join(sorted(traits.intersection(daskdecomp.__all__)))
     where = "in memory" if all(entry.source.cost == "none" for entry in catalog.entries) else "in a store"
     rows = [
+        ("objective", f"with {terms} terms" if terms else "linear"),
         ("variables", f"{catalog.n_variables:,}"),
         ("rows", f"{catalog.n_rows:,}"),
         ("matrix entries", f"{facts['n_entries']:,}"),
@@ -66,7 +69,7 @@ def problem_table(catalog: Catalog) -> Table:
         ("shared variables", f"{catalog.n_shared:,}"),
         ("data", f"{format_size(facts['nbytes'])} in {counted(facts['n_partitions'], 'partition')}, {where}"),
     ]
-    return Table(f"Problem: {'maximise' if catalog.sense < 0 else 'minimise'} {' + '.join(terms)}", rows)
+    return Table(f"Problem: {'maximise' if catalog.sense < 0 else 'minimise'}", rows)
 
 
 def plan_rows(plan: Any) -> list[tuple[str, str]]:

@@ -83,7 +83,7 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
     if misfits := tuple(_misfits(catalog, result)):
         return Verification(status, misfits, tol)
 
-    point = PointCheck(catalog)
+    point = PointCheck(catalog, result._vectors["x"].read)
     checks: list[tuple[sweep.Points, Any]] = [(sweep.answer(catalog, result), point)]
     if status in _RAYS:
         checks.append((sweep.ray(catalog, result), ray := _RAYS[status]()))
@@ -137,6 +137,8 @@ def _false_claims(result: Result, objective: float, point: PointCheck, tol: floa
 def _stray_copies(catalog: Catalog, result: Result) -> list[str]:
     """`prices` and `shared` repeat entries of `row_duals` and `x`. Which ones can depend on how a file was read."""
     root, failures = catalog.root, []
+    if not np.array_equal(result._vectors["block_starts"].read(), catalog.block_starts):
+        failures.append("block_starts does not divide x into this problem's Blocks")
     copies = [("prices", "row_duals", root.rows[: catalog.n_coupling])]
     if not sweep.shared_apart(catalog):
         copies.append(("shared", "x", root.columns[: catalog.n_shared]))

@@ -1,13 +1,13 @@
 """The objective, gap and residuals of a point, as docs/answers.md defines them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from daskdecomp.model.catalog import Catalog
-from daskdecomp.model.partition import Partition, Point, auxiliary
-from daskdecomp.model.terms import L1, Elementwise, Proximal
+from daskdecomp.model.partition import Partition, Point
+from daskdecomp.verification.objective import Objective, Squares, image_correction
 from daskdecomp.verification.sweep import Sums
 
 # A reduced gradient this small beside its own terms is not charged for a bound this many times further than x.
@@ -21,32 +21,23 @@ def largest(*values: np.ndarray | float) -> float:
     return math.inf if np.isnan(found) else float(found)
 
 
-class _Linearised(NamedTuple):
-    """The objective is at least its linearisation at x, minus `slack`, plus the terms weight |x - center|."""
-
-    gradient: Sums
-    weight: np.ndarray
-    center: np.ndarray
-    slack: float
-
-
 class PointCheck:
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, read_x: Callable[[int, int], np.ndarray]) -> None:
+        self._squares = Squares(lambda block: read_x(*catalog.block_starts[block : block + 2].tolist()))
         self._unit, self._constant = catalog.cost_unit, catalog.sense * catalog.offset
         self.value = self._gap = self._primal = self._dual = 0.0
         self._value_size = self._gap_size = 0.0
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
-        value, size = _objective(part, point.x)
-        if part.terms and auxiliary(part.rows).size:
-            exact, _ = _objective(part, _with_exact_images(part, point.x, activity))
-            if math.isfinite(exact - value):
-                self._gap, value = self._gap + abs(exact - value), exact
-        self.value, self._value_size = self.value + value, self._value_size + size
-        self._add_columns(part, point.x, _linearise(part, point.x, pull), pull)
+        objective = Objective(part, point.x, pull.value, self._squares)
+        correction = image_correction(part, point.x, activity.value)
+        self.value += objective.value + correction
+        self._value_size += objective.size
+        self._gap += abs(correction)
+        self._add_columns(part, point.x, objective, pull)
         self._add_rows(part, point.y, activity)
 
-    def _add_columns(self, part: Partition, x: np.ndarray, model: _Linearised, pull: Sums) -> None:
+    def _add_columns(self, part: Partition, x: np.ndarray, model: Objective, pull: Sums) -> None:
         """A column's gap is what it could still gain, at these duals, by moving alone within its bounds."""
         weight, center = model.weight, model.center
         reduced, size = model.gradient.value - pull.value, model.gradient.size + pull.size + weight
@@ -85,45 +76,3 @@ class PointCheck:
 
     def objective_rounding(self) -> float:
         return 1e-11 * self._value_size + _EPSILON * (self._unit + abs(self._constant))
-
-
-def _objective(part: Partition, x: np.ndarray) -> tuple[float, float]:
-    """The value, and the sum of the magnitudes of its terms."""
-    values = [part.c * x, *(np.asarray(placed.term.value(x[placed.columns]), float) for placed in part.terms)]
-    value, size = sum(v.sum() for v in values), sum(np.abs(v).sum() for v in values)
-    if part.Q is not None:
-        value, size = value + x @ (part.Q @ x) / 2, size + np.abs(x) @ (abs(part.Q) @ np.abs(x))
-    return float(value), float(size)
-
-
-def _with_exact_images(part: Partition, x: np.ndarray, activity: Sums) -> np.ndarray:
-    """A term with `of=M` sits on a copy u of M x, tied by a row M x - u = 0. This puts M x in place of u."""
-    rows = auxiliary(part.rows)
-    columns, exact = auxiliary(part.columns)[-rows.size :], x.copy()
-    images = x[columns] + activity.value[rows]
-    exact[columns] = np.where(images > part.lower[columns], images, x[columns])
-    return exact
-
-
-def _linearise(part: Partition, x: np.ndarray, pull: Sums) -> _Linearised:
-    gradient, weight, center, slack = Sums(part.c.copy(), np.abs(part.c)), np.zeros(part.n), x.copy(), 0.0
-
-    def add(columns: np.ndarray, slope: np.ndarray) -> None:
-        summed = np.bincount(columns, slope, part.n)
-        gradient.add(slice(None), Sums(summed, np.abs(summed)))
-
-    if part.Q is not None:
-        add(np.arange(part.n), part.Q @ x)
-    for term, columns, _ in sorted(part.terms, key=lambda placed: isinstance(placed.term, Proximal)):
-        at = x[columns]
-        if isinstance(term, L1):
-            weight[columns], center[columns] = term.weight, term.center
-        elif isinstance(term, Proximal):
-            start = at - (gradient.value - pull.value)[columns]
-            near = np.asarray(term.prox(start, 1.0), float)  # start - near is a subgradient at near
-            slack += abs(term.value(at) - term.value(near) - (start - near) @ (at - near))
-            add(columns, start - near)
-        else:
-            inside = np.maximum(at, term.floor() + 1e-150) if isinstance(term, Elementwise) else at
-            add(columns, np.asarray(term.gradient(inside), float))
-    return _Linearised(gradient, weight, center, slack)

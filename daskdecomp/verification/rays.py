@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskdecomp.model.partition import Partition, Point
-from daskdecomp.model.terms import L1, Exp, NegLog
+from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
 from daskdecomp.verification.errors import largest
 from daskdecomp.verification.sweep import Sums
 
@@ -56,7 +56,7 @@ class DescentCheck(_RayCheck):
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         d = point.x
-        self._keep_within(part.lower, part.upper, Sums(d, np.abs(d)))
+        self._keep_within(part.lower, part.upper, Sums.of(d))
         self._keep_within(part.row_lower, part.row_upper, activity)
         if part.Q is not None:
             self._require_none(np.abs(part.Q @ d), abs(part.Q) @ np.abs(d))
@@ -65,6 +65,8 @@ class DescentCheck(_RayCheck):
             along = d[columns]
             if isinstance(term, L1):
                 self._count(-term.weight * np.abs(along))
+            elif isinstance(term, GroupL2):
+                self._count(-term.value(along))
             elif isinstance(term, NegLog):
                 self._logarithms |= bool((along > 1e-4).any())
             else:  # any other term may grow faster than a line

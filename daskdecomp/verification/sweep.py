@@ -7,6 +7,7 @@ import numpy as np
 
 from daskdecomp.engine.answers import auxiliary_starts, read_point
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.operators import CouplingOperator, images
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.result import Result
 from daskdecomp.store.vectors import Vector
@@ -20,6 +21,11 @@ class Sums(NamedTuple):
 
     value: np.ndarray
     size: np.ndarray
+
+    @classmethod
+    def of(cls, value: np.ndarray) -> "Sums":
+        """For a product whose terms are out of sight."""
+        return cls(value, np.abs(value))
 
     def add(self, places: Any, other: "Sums") -> None:
         self.value[places] += other.value
@@ -59,6 +65,14 @@ def _sums(part: Partition, point: Point, root: Point, root_activity: Sums, root_
         linked, pulled = products(part.T, root.x[part.shared_columns], point.y)
         activity.add(slice(None), linked)
         root_pull.add(part.shared_columns, pulled)
+    for image, columns, rows in images(part):
+        activity.add(rows, Sums.of(image.forward(point.x[columns])))
+        pull.add(columns, Sums.of(image.backward(point.y[rows])))
+    for term, columns, _ in part.terms:
+        if isinstance(term, CouplingOperator):
+            coupling = slice(term.operator.shape[0])
+            root_activity.add(coupling, Sums.of(term.forward(point.x[columns])))
+            pull.add(columns, Sums.of(term.backward(root.y[coupling])))
     return activity, pull
 
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
 
 import daskdecomp as ddc
 from daskdecomp.store.vectors import Vector
@@ -18,6 +19,7 @@ OBJECTIVES = {
     "l1": lambda rng: ddc.L1(1, rng.normal(size=4)) + ddc.L1(0.5, of=rng.normal(size=(3, 4))),
     "logarithms": lambda rng: ddc.NegLog(rng.uniform(1, 2, 4), 0.1) + ddc.Entropy(0.3),
     "growth": lambda rng: ddc.Exp(1, -0.5, of=rng.normal(size=(2, 4))) + ddc.Power(0.2, 2.5),
+    "squares": lambda rng: ddc.LeastSquares(rng.normal(size=(6, 4)), rng.normal(size=6)),
     "own": lambda rng: ddc.Smooth(lambda x: np.cosh(x - 1).sum(), lambda x: np.sinh(x - 1), lambda x: np.cosh(x - 1)),
 }
 
@@ -71,6 +73,38 @@ def test_the_solver_and_the_check_measure_alike(kind, shared):
         assert (found.status, found.failures, bool(found)) == (status, (), True)
         for name in ("objective", "gap", "primal_residual", "dual_residual"):
             assert getattr(found, name) == pytest.approx(getattr(result, name), rel=1e-6, abs=1e-9)
+
+
+def operator(rng, rows):
+    return aslinearoperator(rng.normal(size=(rows, 6)))
+
+
+FIRST_ORDER = {
+    "groups": lambda rng: [ddc.Block(ddc.Quadratic(1) + ddc.Linear(rng.normal(size=6)) + ddc.GroupL2(0.8, 2))],
+    "proximal": lambda rng: [
+        ddc.Block(
+            ddc.LeastSquares(rng.normal(size=(9, 6)), 1)
+            + ddc.Proximal(lambda x: abs(x).sum(), lambda v, step: v - np.clip(v, -step, step))
+        )
+    ],
+    "chunks": lambda rng: [ddc.Block(ddc.LeastSquares(rng.normal(size=(300, 6)), 1) + ddc.L1(5)) for _ in range(2)],
+    "operators": lambda rng: [
+        ddc.Block(ddc.LeastSquares(operator(rng, 9), 1) + ddc.L1(0.2, of=operator(rng, 3)), operator(rng, 2)),
+        ddc.Block(ddc.Quadratic(np.ones(2)), np.eye(2)),
+    ],
+}
+
+
+@pytest.mark.parametrize("kind", FIRST_ORDER)
+def test_groups_operators_and_chunks_of_rows(kind):
+    side = 1 if kind == "operators" else None
+    problem = ddc.Problem.from_blocks(FIRST_ORDER[kind](np.random.default_rng(0)), side, side, partition_size=8000)
+    for result in (ddc.solve(problem, max_iter=1), ddc.solve(problem, tol=1e-4)):
+        found = ddc.verify(problem, result)
+        assert found.failures == ()
+        for name in ("objective", "gap", "primal_residual", "dual_residual"):
+            assert getattr(found, name) == pytest.approx(getattr(result, name), rel=1e-6, abs=1e-9)
+    assert result.status == "optimal" and not ddc.verify(problem, altered(result, x=nudge(1, 0.01)))
 
 
 def test_the_measures_of_a_point_worked_by_hand():
