@@ -9,7 +9,19 @@ if TYPE_CHECKING:
     from daskdecomp import families as families
     from daskdecomp import interop as interop
     from daskdecomp.model.block import Block
-    from daskdecomp.model.terms import L1, Entropy, Exp, GroupL2, LeastSquares, Linear, NegLog, Power, Proximal, Quadratic, Smooth
+    from daskdecomp.model.terms import (
+        L1,
+        Entropy,
+        Exp,
+        GroupL2,
+        LeastSquares,
+        Linear,
+        NegLog,
+        Power,
+        Proximal,
+        Quadratic,
+        Smooth,
+    )
     from daskdecomp.problem import Problem
     from daskdecomp.result import Result
     from daskdecomp.solving import solve

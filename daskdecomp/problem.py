@@ -286,13 +286,12 @@ def _two_stage(path: Any, scenarios: int | None, seed: int, relax_integers: bool
     _refuse_integers(path, first.integer, first.column_names, relax_integers)
     _refuse_integers(path, model.second_integer, model.second_column_names, relax_integers)
 
-    def block(stage: Any, E: Any, T: Any = None) -> Block:
-        return Block(
-            Linear(sense * stage.c), None, (stage.lower, stage.upper), (E, stage.row_lower, stage.row_upper), T
-        )
+    def block(stage: Any, E: Any, T: Any = None, Q: Any = None) -> Block:
+        objective = Linear(sense * stage.c) if Q is None else Linear(sense * stage.c) + Quadratic(sense * Q)
+        return Block(objective, None, (stage.lower, stage.upper), (E, stage.row_lower, stage.row_upper), T)
 
     def build(packer: Packer) -> Catalog:
-        root = assembly.shared_partition(block(first, first.A))
+        root = assembly.shared_partition(block(first, first.A, Q=first.Q))
         segment = replace(packer, n_shared=root.n).segment((0, block(b, b.E, b.T)) for b in model.batches())
         return replace(
             assembly.from_segment(segment, root, None, None, shared_first=True),
