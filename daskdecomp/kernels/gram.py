@@ -1,0 +1,249 @@
+"""Solving (delta M + rho A'A) u = delta M v + r, the smooth subproblem of an ADMM block.
+
+M is the metric of the proximal term. It is the identity, except where a basis that diagonalises A'A is
+known: there it can follow the block's Hessian at no cost, which makes a linearised step nearly exact.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from daskdecomp.errors import InputError
+from daskdecomp.kernels.maps import Map, square_sums
+from daskdecomp.model.operators import probe
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+_EXACT = 1e-11
+_SMALL, _MODEST, _LARGEST_DENSE = 200, 1100, 3000
+_METRIC_FLOOR, _METRIC_PROBES = 1e-7, 4
+_KEPT_FACTORS = 6
+
+
+class Gram:
+    """Solves with A'A + shift I, by conjugate gradients unless a subclass knows better."""
+
+    is_weighted = False
+
+    def __init__(self, A: Map, accuracy: float) -> None:
+        self.A, self._accuracy = A, accuracy
+
+    def solve(self, r: np.ndarray, shift: float, guess: np.ndarray | None = None) -> np.ndarray:
+        """The residual is cut by a fixed factor, so errors shrink as the guesses get better."""
+        guess, shape = np.zeros(r.size) if guess is None else guess, (r.size, r.size)
+        system = LinearOperator(shape, lambda x: self.A.gram(x) + shift * x, dtype=float)
+        inverse = LinearOperator(shape, self._preconditioner(shift), dtype=float)
+        rest, floor = r - system @ guess, 1e-15 * np.linalg.norm(r)
+        return guess + cg(system, rest, rtol=self._accuracy, atol=floor, maxiter=2000, M=inverse)[0]
+
+    def _preconditioner(self, shift: float) -> Product:
+        return np.copy if self.A.patches else (lambda r: r / (self._diagonal + shift))
+
+    @functools.cached_property
+    def _diagonal(self) -> np.ndarray:
+        return square_sums(self.A.matrix, 0) + self.A.copy**2
+
+    def step(self, v: np.ndarray, r: np.ndarray, delta: float, rho: float) -> tuple[np.ndarray, float]:
+        """u, and the square of its distance from v in the metric."""
+        u = self.solve((delta * v + r) / rho, delta / rho, v)
+        return u, float(np.sum((u - v) ** 2))
+
+    def project(self, y: np.ndarray, ridge: float) -> np.ndarray:
+        """y projected on the range of A. The small `ridge` admits dependent columns."""
+        return self.A.forward(self.solve(self.A.backward(y), ridge))
+
+
+class Offered(Gram):
+    """By the operator's own `gram_solve(r, shift)`."""
+
+    def solve(self, r: np.ndarray, shift: float, guess: np.ndarray | None = None) -> np.ndarray:
+        patch = self.A.patches[0]
+        found = patch.term.operator.gram_solve(r, (shift + self.A.copy**2) / patch.factor**2)
+        return np.asarray(found, float).reshape(-1) / patch.factor**2
+
+
+class Factored(Gram):
+    """By sparse factors at shifts four times apart, each the preconditioner for the shifts near it."""
+
+    def __init__(self, A: Map, accuracy: float, gram: Any) -> None:
+        super().__init__(A, accuracy)
+        self._factor = functools.lru_cache(_KEPT_FACTORS)(functools.partial(_factorise, gram))
+
+    def _preconditioner(self, shift: float) -> Product:
+        return self._factor(4.0 ** round(math.log(shift + self.A.copy**2, 4))).solve
+
+
+def _factorise(gram: Any, shift: float) -> Any:
+    shifted = (gram + shift * sp.eye_array(gram.shape[0])).tocsc()
+    return splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+class Wide(Gram):
+    """By the eigenvectors of A A', for a matrix of few rows."""
+
+    def __init__(self, A: Map) -> None:
+        super().__init__(A, 0.0)
+        self._values, self._vectors = np.linalg.eigh(_dense(A.matrix @ A.matrix.T))
+
+    def solve(self, r: np.ndarray, shift: float, guess: np.ndarray | None = None) -> np.ndarray:
+        matrix, shift = self.A.matrix, shift + self.A.copy**2
+        return (r - (self._vectors @ ((matrix @ r) @ self._vectors / (self._values + shift))) @ matrix) / shift
+
+
+class Basis(NamedTuple):
+    """x is `vector(coefficients(x))`, and r'x is the real part of sum(weight conj(moments(r)) coefficients(x))."""
+
+    coefficients: Product
+    moments: Product
+    vector: Product
+    weight: Any = 1.0
+
+
+class Spectral(Gram):
+    """In a basis where A'A is the diagonal `values` and M the diagonal `metric`."""
+
+    def __init__(self, A: Map, basis: Basis, values: np.ndarray, metric: Any) -> None:
+        super().__init__(A, 0.0)
+        self._basis, self._values, self._metric = basis, np.maximum(values, 0), metric
+        self._norm, self.is_weighted = metric * basis.weight, isinstance(metric, np.ndarray)
+        self._recent: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def step(self, v: np.ndarray, r: np.ndarray, delta: float, rho: float) -> tuple[np.ndarray, float]:
+        old = next((known for vector, known in self._recent if vector is v), None)
+        old, stiffness = self._basis.coefficients(v) if old is None else old, rho * self._values
+        change = (self._basis.moments(r) - stiffness * old) / (stiffness + delta * self._metric)
+        u = self._basis.vector(new := old + change)
+        self._recent = [(v, old), (u, new)]
+        return u, float(np.vdot(change, self._norm * change).real)
+
+    def project(self, y: np.ndarray, ridge: float) -> np.ndarray:
+        inverse = np.where(self._values > 1e-13 * self._values.max(), 1 / self._values, 0.0)
+        return self.A.forward(self._basis.vector(inverse * self._basis.moments(self.A.backward(y))))
+
+
+def diagonal_of(A: Map) -> np.ndarray | None:
+    """The diagonal of A'A, if it has no other entries."""
+    x = probe(A.n)
+    diagonal = A.gram(np.ones(A.n)) if A.patches else square_sums(A.matrix, 0) + A.copy**2
+    if not (np.abs(A.gram(x) - diagonal * x) <= _EXACT * diagonal * (1 + np.abs(x))).all():
+        return None
+    return np.full(A.n, diagonal.mean()) if np.ptp(diagonal) <= _EXACT * diagonal.max() else diagonal
+
+
+def mean_eigenvalue(product: Product, n: int) -> float:
+    x = probe(n)
+    return float(x @ product(x) / (x @ x))
+
+
+def plan(A: Map, hessian: Product | None, accuracy: float, fits: Callable[[float], bool]) -> Gram:
+    """The fastest way to solve with A'A that takes bytes that `fits` allows. M follows `hessian` where it can."""
+    (m, n), patches = A.matrix.shape, A.patches
+    alone = len(patches) == 1 and patches[0].term.operator.shape[1] == n and not abs(A.matrix).sum()
+    if alone and hasattr(patches[0].term.operator, "gram_solve"):
+        return _checked(Offered(A, accuracy))
+    if n > _SMALL and (spectral := _find_spectrum(A, hessian)):
+        return spectral
+    full = isinstance(A.matrix, np.ndarray) and not patches
+    if n <= (_LARGEST_DENSE if full and m >= n else _MODEST) and fits(64 * n * n):
+        return _diagonalise(A, hessian if n <= _MODEST else None)
+    if not patches and m <= (_LARGEST_DENSE if full else _MODEST) and fits(32 * m * m):
+        return Wide(A)
+    if not patches and not full and np.sum(np.diff(A.matrix.indptr).astype(float) ** 2) <= 50 * A.matrix.nnz:
+        gram = sp.csr_array(A.matrix.T @ A.matrix)
+        if (envelope := _envelope(gram)) <= 400 * n and fits(24 * _KEPT_FACTORS * envelope):
+            return Factored(A, accuracy, gram)
+    return Gram(A, accuracy)
+
+
+def _checked(gram: Offered) -> Gram:
+    x, shift = probe(gram.A.n), mean_eigenvalue(gram.A.gram, gram.A.n)
+    found = gram.solve(gram.A.gram(x) + shift * x, shift)
+    if found.shape != x.shape or not np.linalg.norm(found - x) <= 1e-5 * np.linalg.norm(x):
+        raise InputError("the operator's gram_solve(r, shift) does not return the x with A'A x + shift x = r")
+    return gram
+
+
+def _envelope(symmetric: Any) -> float:
+    """A cheap estimate, usually from above, of the entries in a Cholesky factor."""
+    order = reverse_cuthill_mckee(symmetric, symmetric_mode=True)
+    banded = sp.csr_array(symmetric[order][:, order] + sp.eye_array(order.size))
+    return float(np.sum(np.arange(1, order.size + 1) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])))
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def _columns(product: Product, n: int) -> np.ndarray:
+    return np.array([product(unit) for unit in np.eye(n)])
+
+
+def _diagonalise(A: Map, hessian: Product | None) -> Spectral:
+    G = _columns(A.gram, A.n) if A.patches else _dense(A.matrix.T @ A.matrix) + A.copy**2 * np.eye(A.n)
+    H = None if hessian is None else _columns(hessian, A.n)
+    if H is None or not H.trace() > 0:
+        values, V = np.linalg.eigh(G)
+        return Spectral(A, Basis(V.T.dot, V.T.dot, V.dot), values, 1.0)
+    balance = H.trace() / G.trace()
+    M = H + np.diag(_METRIC_FLOOR * (H.diagonal() + 1e-3 * H.diagonal().mean()))
+    both = M + balance * G
+    values, V = scipy.linalg.eigh(G, both)
+    metric = np.maximum(np.einsum("ij,ij->j", V, M @ V), 1e-14)
+    return Spectral(A, Basis((V.T @ both).dot, V.T.dot, V.dot), values, metric)
+
+
+def _find_spectrum(A: Map, hessian: Product | None) -> Spectral | None:
+    """Test whether a Fourier or cosine transform diagonalises A'A, as it does differences and wavelets."""
+    x = probe(A.n)
+    image = A.gram(x)
+    for basis in _transforms(A):
+        own = basis.coefficients(x)
+        values = basis.moments(A.gram(basis.vector(np.ones_like(own)))).real
+        if np.linalg.norm(basis.vector(values * own) - image) <= _EXACT * np.linalg.norm(image):
+            return Spectral(A, basis, values, 1.0 if hessian is None else _fit_metric(basis, hessian, x))
+    return None
+
+
+def _transforms(A: Map) -> Iterator[Basis]:
+    """On the shapes that PyLops operators declare, and on a square, a line and a cube."""
+    shapes = [tuple(getattr(patch.term.operator, "dims", ())) for patch in A.patches]
+    shapes += [(round(A.n ** (1 / axes)),) * axes for axes in (2, 1, 3)]
+    for shape in dict.fromkeys(shape for shape in shapes if shape and math.prod(shape) == A.n):
+        yield _fourier(shape)
+        yield _cosine(shape)
+
+
+def _fourier(shape: tuple[int, ...]) -> Basis:
+    def forward(x: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfftn(x.reshape(shape), norm="ortho")
+
+    frequencies = np.arange(shape[-1] // 2 + 1)
+    mirrored = np.where(2 * frequencies % shape[-1] == 0, 1.0, 2.0)
+    return Basis(forward, forward, lambda a: scipy.fft.irfftn(a, shape, norm="ortho").reshape(-1), mirrored)
+
+
+def _cosine(shape: tuple[int, ...]) -> Basis:
+    def forward(x: np.ndarray) -> np.ndarray:
+        return scipy.fft.dctn(x.reshape(shape), norm="ortho")
+
+    return Basis(forward, forward, lambda a: scipy.fft.idctn(a, norm="ortho").reshape(-1))
+
+
+def _fit_metric(basis: Basis, hessian: Product, x: np.ndarray) -> Any:
+    """The norms of the Hessian's rows in the basis, from probes with coefficients of magnitude 1."""
+    squares = []
+    for k in range(_METRIC_PROBES):
+        own = basis.coefficients(np.roll(x, k)[:: (-1) ** k] * np.roll(x, -k - 1))
+        squares.append(np.abs(basis.moments(hessian(basis.vector(own / np.abs(own))))) ** 2)
+        if k and np.allclose(squares[0], squares[k], rtol=0, atol=_EXACT * squares[0].max()):
+            break
+    metric = np.sqrt(np.mean(squares, axis=0))
+    return metric + _METRIC_FLOOR * metric.max() if metric.max() > 0 else 1.0

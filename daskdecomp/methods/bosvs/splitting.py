@@ -1,0 +1,215 @@
+"""A problem in the paper's form: minimise sum f_i(x_i) + h_i(x_i) subject to sum A_i x_i = b.
+
+Each of the user's Blocks is an ADMM block. Local rows join the coupling rows, and an inequality gets a
+slack. The slacks and the auxiliary columns of `of=` make one more block. A subproblem is solvable if h is
+linear or A'A is diagonal; where neither holds, h moves to a copy of the block that new rows tie to it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.kernels import gram
+from daskdecomp.kernels.maps import Map, Patch, as_index, fastest_layout, square_sums
+from daskdecomp.methods.bosvs.blocks import Layout, Subproblem
+from daskdecomp.methods.bosvs.gathering import Gathered
+from daskdecomp.methods.bosvs.smooth import SmoothPart
+from daskdecomp.model.block import with_columns
+from daskdecomp.model.operators import CouplingOperator, ImageOperator, MatrixFree, Operator, images, probe
+from daskdecomp.model.partition import Partition, Placed, Point, auxiliary, take
+from daskdecomp.model.terms import Proximal, Smooth
+
+# Beyond this many, a sweep over the Blocks is slower than one solve with all of them.
+_MOST_BLOCKS = 8
+
+
+class _Link(NamedTuple):
+    """An operator's rows `kept`, the others being zero, and where they are in the gathered problem."""
+
+    term: Operator
+    kept: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Splitting:
+    """`stages` is the order of the sweep. The blocks of a stage share no row, so they act as one."""
+
+    def __init__(self, engine: Engine, textbook: bool) -> None:
+        self._engine, self._textbook = engine, textbook
+        self.gathered = gathered = Gathered(engine)
+        self._reserved = float(gathered.bytes)
+        whole = gathered.whole
+        self._links = list(_links(whole, gathered.coupling))
+        self._fitted, self._residuals = _least_squares(whole)
+        self._scales = np.ones(whole.p) if textbook else _row_scales(whole, gathered.owners >= 0, self._links)
+        self._scales[self._fitted] = 0.0
+
+        self._loose = loose = np.flatnonzero(whole.row_lower < whole.row_upper)
+        slacks = sp.csr_array((-np.ones(loose.size), (loose, np.arange(loose.size))), shape=(whole.p, loose.size))
+        self._wide = with_columns(whole, np.zeros(loose.size), whole.row_lower[loose], whole.row_upper[loose], slacks)
+        self._F, self._f = self._wide.E[self._fitted], whole.row_lower[self._fitted]
+        self._K = sp.csc_array(sp.diags_array(self._scales) @ self._wide.E)
+        self._K.eliminate_zeros()
+        self._height = whole.p
+        blocks = [block for columns in self._column_sets() for block in self._blocks_of(columns)]
+        self.b = np.zeros(self._height)
+        self.b[: whole.p] = self._scales * np.where(whole.row_lower < whole.row_upper, 0.0, whole.row_lower)
+        self.stages = _stages(blocks, self._height, reorder=not textbook)
+        self.blocks = [block for stage in self.stages for block in stage]
+
+    def _column_sets(self) -> Iterator[np.ndarray]:
+        owners = np.r_[self.gathered.owners, np.full(self._loose.size, -1)]
+        owners[self._residuals] = -2
+        labels = np.unique(owners[owners >= 0])
+        if labels.size > _MOST_BLOCKS and not self._textbook:
+            yield np.flatnonzero(owners >= 0)
+        else:
+            yield from (np.flatnonzero(owners == label) for label in labels)
+        if (owners == -1).any():
+            yield np.flatnonzero(owners == -1)
+
+    def _blocks_of(self, columns: np.ndarray) -> Iterator[Subproblem]:
+        layout = self._layout(columns)
+        plain = tuple(t for t in self._wide.terms if not isinstance(t.term, CouplingOperator | ImageOperator))
+        part = take(replace(self._wide, terms=plain), columns, np.zeros(0, np.int64))
+        squares = [t for t in part.terms if isinstance(t.term, MatrixFree)]
+        functions = [t for t in part.terms if isinstance(t.term, Smooth)]
+        terms = tuple(t for t in part.terms if not isinstance(t.term, MatrixFree | Smooth))
+        uniform = [t.columns for t in terms if isinstance(t.term, Proximal)]
+        Q = part.Q if part.Q is not None and part.Q.nnz else None
+        separable = Q is not None and Q.nnz == np.count_nonzero(Q.diagonal()) and not uniform
+        simple, Q = replace(part, Q=Q if separable else None, terms=terms), None if separable else Q
+        bounded = np.isfinite(part.lower).any() or np.isfinite(part.upper).any()
+
+        if layout.diagonal is not None and all(np.ptp(layout.diagonal[own]) == 0 for own in uniform):
+            yield self._block(layout, simple, self._smooth(columns, Q, squares + functions))
+        elif not terms and not bounded:
+            smooth = self._smooth(columns, simple.Q if separable else Q, squares + functions)
+            yield self._block(layout, replace(simple, Q=None), smooth)
+        else:
+            original, copy = self._copied(layout)
+            free = replace(part, lower=np.full(part.n, -np.inf), upper=np.full(part.n, np.inf), Q=None, terms=())
+            yield self._block(original, free, self._smooth(columns, Q, squares + ([] if bounded else functions)))
+            # Smooth terms are called within the bounds only, and those are the copy's.
+            smooth = SmoothPart(self._engine, None, None, np.zeros(0), functions) if bounded and functions else None
+            yield self._block(copy, replace(simple, c=np.zeros(part.n)), smooth)
+
+    def _layout(self, columns: np.ndarray) -> Layout:
+        matrix = sp.csr_array(self._K[:, columns])
+        links = [link for link in self._links if np.isin(link.columns[0], columns)]
+        touched = np.diff(matrix.indptr) > 0
+        for link in links:
+            touched[link.rows] = True
+        rows, places = np.flatnonzero(touched), np.cumsum(touched) - 1
+        patches = [
+            Patch(term, self._scales[own[0]], *map(as_index, (kept, places[own], np.searchsorted(columns, inputs))))
+            for term, kept, own, inputs in links
+        ]
+        A = Map(fastest_layout(matrix[rows]), patches)
+        return Layout(A, columns, rows, gram.diagonal_of(A))
+
+    def _copied(self, layout: Layout) -> tuple[Layout, Layout]:
+        n, columns = layout.A.n, layout.columns
+        weight = float(np.sqrt(gram.mean_eigenvalue(layout.A.gram, n)))
+        rows, self._height = self._height + np.arange(n), self._height + n
+        diagonal = None if layout.diagonal is None else layout.diagonal + weight**2
+        original = Layout(replace(layout.A, copy=weight), columns, np.r_[layout.rows, rows], diagonal)
+        return original, Layout(Map(fastest_layout(-weight * sp.eye_array(n))), columns, rows, np.full(n, weight**2))
+
+    def _smooth(self, columns: np.ndarray, Q: sp.csr_array | None, terms: Sequence[Placed]) -> SmoothPart | None:
+        F = self._F[:, columns]
+        used = np.diff(F.indptr) > 0
+        if Q is None and not terms and not used.any():
+            return None
+        return SmoothPart(self._engine, None if Q is None else fastest_layout(Q), fastest_layout(F[used]), self._f[used], terms)
+
+    def _block(self, layout: Layout, simple: Partition, smooth: SmoothPart | None) -> Subproblem:
+        return Subproblem(layout, simple, smooth, self._textbook, self._reserve)
+
+    def _reserve(self, size: float) -> bool:
+        if fits := self._engine.fits(0, self._reserved + size):
+            self._reserved += size
+            self._engine.require(client_bytes=self._reserved, purpose="the sweep")
+        return fits
+
+    def point(self, variables: Sequence[np.ndarray], multipliers: np.ndarray) -> Point:
+        """The gathered problem's point. Where there is a copy it is used, since it is within the bounds."""
+        whole, x = self.gathered.whole, np.zeros(self._wide.n)
+        for block, own in sorted(zip(self.blocks, variables, strict=True), key=lambda pair: not pair[0].A.copy):
+            x[block.layout.columns] = own
+        y = -self._scales * multipliers[: whole.p]
+        if self._f.size:
+            x[self._residuals] = self._F @ x - self._f
+            y[self._fitted] = -x[self._residuals]
+        return Point(x[: whole.n], y)
+
+    def variables(self, point: Point | None) -> tuple[list[np.ndarray], np.ndarray]:
+        """The blocks' variables and the multipliers, at a point of the gathered problem or at a cold start."""
+        whole, multipliers = self.gathered.whole, np.zeros(self.b.size)
+        if point is None:
+            return [_cold_start(block) for block in self.blocks], multipliers
+        activity = whole.E @ point.x
+        for link in self._links:
+            activity[link.rows] += link.term.forward(point.x[link.columns])[link.kept]
+        x = np.clip(np.r_[point.x, activity[self._loose]], self._wide.lower, self._wide.upper)
+        np.divide(-point.y, self._scales, out=multipliers[: whole.p], where=self._scales > 0)
+        for block in self.blocks:
+            if block.A.copy:  # the multipliers that make the original stationary
+                own = x[block.layout.columns]
+                slope = block.A.backward(multipliers[block.rows]) + block.simple.c
+                slope += block.smooth.at(own).gradient if block.smooth else 0.0
+                multipliers[block.layout.rows[-block.n :]] = np.nan_to_num(-slope / block.A.copy)
+        return [x[block.layout.columns] for block in self.blocks], multipliers
+
+
+def _cold_start(block: Subproblem) -> np.ndarray:
+    lower, upper = block.simple.lower, block.simple.upper
+    if block.smooth is None or block.smooth.is_quadratic:
+        return np.clip(0.0, lower, upper)
+    margin = np.minimum((upper - lower) / 2, 1.0)  # a Smooth term may be infinite on a bound
+    return np.clip(0.0, lower + margin, upper - margin)
+
+
+def _links(whole: Partition, coupling: np.ndarray) -> Iterator[_Link]:
+    for term, columns, rows in images(whole):
+        yield _Link(term, np.arange(rows.size), rows, columns)
+    for term, columns, _ in whole.terms:
+        if isinstance(term, CouplingOperator) and (kept := np.flatnonzero(term.forward(probe(columns.size)))).size:
+            span = np.arange(kept[0], kept[-1] + 1)
+            kept = span if kept.size > 0.9 * span.size else kept
+            yield _Link(term, kept, coupling[kept], columns)
+
+
+def _least_squares(whole: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """The auxiliary rows and columns that stand for F x - f. They are eliminated again, to be linearised."""
+    rows, columns = auxiliary(whole.rows), auxiliary(whole.columns)
+    squared = np.zeros(columns.size, bool) if whole.Q is None else whole.Q.diagonal()[columns] > 0
+    return rows[squared], columns[squared]
+
+
+def _row_scales(whole: Partition, own: np.ndarray, links: Sequence[_Link]) -> np.ndarray:
+    """About the reciprocals of the rows' norms: powers of 4, so that rows alike keep their structure."""
+    squares = square_sums(whole.E[:, np.flatnonzero(own)], 1)
+    for term, _, rows, columns in links:
+        squares[rows] = 1.0 if isinstance(term, CouplingOperator) else np.mean(term.forward(probe(columns.size)) ** 2)
+    return 4.0 ** -np.round(np.log2(np.where(squares > 0, squares, 1.0)) / 4 - 0.1)
+
+
+def _stages(blocks: Sequence[Subproblem], height: int, reorder: bool) -> list[list[Subproblem]]:
+    """Put each block in the last stage, or with `reorder` in the first one, that leaves its rows free."""
+    stages: list[list[Subproblem]] = []
+    taken: list[np.ndarray] = []
+    for block in blocks:
+        candidates = range(0 if reorder else max(len(stages) - 1, 0), len(stages))
+        k = next((k for k in candidates if not taken[k][block.rows].any()), len(stages))
+        if k == len(stages):
+            stages.append([])
+            taken.append(np.zeros(height, bool))
+        stages[k].append(block)
+        taken[k][block.rows] = True
+    return stages
