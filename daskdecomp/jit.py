@@ -21,9 +21,15 @@ def exact_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, False)
 
 
-def _compile(function: Callable[..., Any], fastmath: Any) -> Any:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
-    options["no_cfunc_wrapper"] = True
+def inline_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel for other kernels' inner loops, where passing its arrays would cost more than its work."""
+    return _compile(function, _FAST, forceinline=True)
+
+
+def _compile(function: Callable[..., Any], fastmath: Any, **options: Any) -> Any:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+    # Wrappers take much of the time to compile, and only kernels called from Python need one.
+    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": "forceinline" in options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache directory can be written

@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, exact_kernel, kernel
+from daskdecomp.jit import at, exact_kernel, inline_kernel, kernel
 from daskdecomp.kernels.equilibration import Scales
 from daskdecomp.model.partition import Partition
 
 
 class Layout(NamedTuple):
-    owner: np.ndarray
-    """The entry of v that each bound is on. The first `lowers` are lower bounds."""
+    runs: np.ndarray
+    """The bounds, in runs on consecutive entries of v: the first bound, its entry, the count, and 1 (lower) or -1."""
     bound: np.ndarray
-    lowers: int
     scale: np.ndarray
     """The size of one scaled unit of each v; negative if that v is fixed."""
     curvature: np.ndarray
@@ -36,8 +35,8 @@ class Iterate(NamedTuple):
 class Linearisation(NamedTuple):
     d: np.ndarray
     """The inverse of the Hessian's diagonal over v, barrier and regularisation included."""
-    reduced: np.ndarray
-    """The Lagrangian's gradient over v, without the bounds' multipliers."""
+    affine: np.ndarray
+    """The right-hand side over v of a step that aims every product s z at 0."""
     infeasibility: np.ndarray
     row_weight: np.ndarray
     """What makes a row's residual relative, as the stopping test does."""
@@ -76,7 +75,22 @@ def lay_out(part: Partition, scales: Scales) -> Layout:
     scale = np.r_[scales.columns, 1 / scales.rows].astype(np.float32)
     scale[~moving] *= -1
     curvature = np.zeros(0) if part.Q is None else part.Q.diagonal()
-    return Layout(np.r_[below, above].astype(np.int32), np.r_[lower[below], upper[above]], below.size, scale, curvature)
+    owner, sign = np.r_[below, above], np.repeat([1, -1], [below.size, above.size])
+    first = np.flatnonzero((np.diff(owner, prepend=-2) != 1) | (np.diff(sign, prepend=0) != 0))
+    runs = np.c_[first, owner[first], np.diff(first, append=owner.size), sign[first]].astype(np.int32)
+    return Layout(np.ascontiguousarray(runs), np.r_[lower[below], upper[above]], scale, curvature)
+
+
+def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """For each bound, its entry of v and its sign."""
+    first, entry, count, sign = layout.runs.T
+    return np.repeat(entry - first, count) + np.arange(layout.bound.size), np.repeat(sign, count)
+
+
+@inline_kernel
+def _run(layout: Layout, index: int) -> tuple[int, int, int, float]:
+    run = at(layout.runs, 4 * index)
+    return np.int64(run[0]), np.int64(run[1]), np.int64(run[2]), np.float64(run[3])
 
 
 def linearise(
@@ -84,12 +98,12 @@ def linearise(
 ) -> tuple[Linearisation, np.ndarray]:
     """Also returns the rows' diagonal in the Newton system."""
     size, p = it.x.size, it.y.size
-    out, diagonal = Linearisation(np.zeros(size), np.empty(size), np.empty(p), np.empty(p)), np.empty(p)
+    out, diagonal = Linearisation(np.empty(size), np.empty(size), np.empty(p), np.empty(p)), np.empty(p)
     _linearise(layout, it, gradient, curvature, *products, reg, out, diagonal)
     return out, diagonal
 
 
-@kernel
+@exact_kernel
 def _linearise(
     layout: Layout,
     it: Iterate,
@@ -101,19 +115,25 @@ def _linearise(
     out: Linearisation,
     diagonal: np.ndarray,
 ) -> None:
-    n, d, scale = gradient.size, at(out.d, 0), at(layout.scale, 0)
-    for j in range(curvature.size):
-        d[j] = curvature[j]
-    for k in range(it.s.size):
-        d[layout.owner[k]] += it.z[k] / it.s[k]
-    for j in range(it.x.size):
-        square = (abs(it.x[j]) + reg.x_size * scale[j]) ** 2
-        d[j] = square / (d[j] * square + reg.primal) if scale[j] > 0 else 0.0
+    n, d, scale, affine = gradient.size, at(out.d, 0), at(layout.scale, 0), at(out.affine, 0)
     for j in range(n):
-        out.reduced[j] = gradient[j] - pull[0, j]
-    slack, reduced = at(it.x, n), at(out.reduced, n)
+        d[j], affine[j] = curvature[j] if curvature.size else 0.0, at(pull, 0)[j] - gradient[j]
     for i in range(it.y.size):
-        unit, reduced[i] = np.float64(abs(scale[n + i])), it.y[i]
+        d[n + i], affine[n + i] = 0.0, -it.y[i]
+    for index in range(len(layout.runs)):
+        first, entry, count, sign = _run(layout, index)
+        s, z, bound, v = at(it.s, first), at(it.z, first), at(layout.bound, first), at(it.x, entry)
+        stiffness, side = at(d, entry), at(affine, entry)
+        for k in range(count):
+            stiffness[k] += z[k] / s[k]
+        for k in range(count):
+            side[k] -= sign * z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k])
+    for j in range(it.x.size):
+        size = abs(it.x[j]) + reg.x_size * scale[j]
+        d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0
+    slack = at(it.x, n)
+    for i in range(it.y.size):
+        unit = np.float64(abs(scale[n + i]))
         out.infeasibility[i] = slack[i] - activity[0, i] - reg.softness * unit * unit * it.y[i]
         out.row_weight[i] = 1 / (1 + activity[1, i])
         proximal = max(reg.dual / (abs(it.y[i]) * unit + reg.y_size) ** 2, reg.floor)
@@ -129,7 +149,7 @@ def right_side(
     return r, ry
 
 
-@exact_kernel
+@kernel
 def _right_side(
     layout: Layout,
     it: Iterate,
@@ -141,15 +161,16 @@ def _right_side(
     r: np.ndarray,
     ry: np.ndarray,
 ) -> None:
-    v, out, n = at(it.x, 0), at(r, 0), r.size - ry.size
     for j in range(r.size):
-        r[j] = -residuals * lin.reduced[j]
-    for k in range(it.s.size):
-        j, sign = layout.owner[k], 1.0 if k < layout.lowers else -1.0
-        off = sign * (v[j] - layout.bound[k]) - it.s[k]
-        out[j] += sign * (scale * aims[k] + shift - residuals * it.z[k] * off) / it.s[k]
+        r[j] = lin.affine[j] if residuals else 0.0
+    for index in range(len(layout.runs) if scale or shift else 0):
+        first, entry, count, sign = _run(layout, index)
+        s, own, out = at(it.s, first), at(aims, first), at(r, entry)
+        for k in range(count):
+            out[k] += sign * (scale * own[k] + shift) / s[k]
+    d, slack = at(lin.d, r.size - ry.size), at(r, r.size - ry.size)
     for i in range(ry.size):
-        ry[i] = residuals * lin.infeasibility[i] + at(lin.d, n)[i] * out[n + i]
+        ry[i] = residuals * lin.infeasibility[i] + d[i] * slack[i]
 
 
 def direction(lin: Linearisation, r: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> Direction:
@@ -177,10 +198,11 @@ def _bound_steps(
     ds: np.ndarray,
     dz: np.ndarray,
 ) -> None:
-    v, step = at(it.x, 0), at(dv, 0)
-    for k in range(ds.size):
-        j, sign = layout.owner[k], 1.0 if k < layout.lowers else -1.0
-        ds[k] = (sign * (v[j] - layout.bound[k]) - it.s[k]) + sign * step[j]
+    for index in range(len(layout.runs)):
+        first, entry, count, sign = _run(layout, index)
+        s, bound, out, v, step = at(it.s, first), at(layout.bound, first), at(ds, first), at(it.x, entry), at(dv, entry)
+        for k in range(count):
+            out[k] = (sign * (v[k] - bound[k]) - s[k]) + sign * step[k]
     for k in range(ds.size):
         dz[k] = (scale * aims[k] + shift - it.z[k] * ds[k]) / it.s[k] - it.z[k]
 
@@ -189,30 +211,26 @@ def _bound_steps(
 def reach(s: np.ndarray, z: np.ndarray, ds: np.ndarray, dz: np.ndarray) -> tuple[float, float, float, float, float]:
     """The largest of -ds/s and of -dz/z, and the sums of ds z, s dz and ds dz."""
     primal = dual = first = second = third = 0.0
-    for k in range(s.size):
-        if -ds[k] > primal * s[k]:
-            primal = -ds[k] / s[k]
-        if -dz[k] > dual * z[k]:
-            dual = -dz[k] / z[k]
-    for k in range(s.size):
-        first += ds[k] * z[k]
-        second += s[k] * dz[k]
-        third += ds[k] * dz[k]
+    for start in range(0, s.size, 64):
+        own_s, own_z, own_ds, own_dz = at(s, start), at(z, start), at(ds, start), at(dz, start)
+        count, beaten = min(64, s.size - start), 0.0
+        for k in range(count):  # this loop vectorises; few stretches hold a new extreme
+            first += own_ds[k] * own_z[k]
+            second += own_s[k] * own_dz[k]
+            third += own_ds[k] * own_dz[k]
+            beaten += 1.0 if (-own_ds[k] > primal * own_s[k]) | (-own_dz[k] > dual * own_z[k]) else 0.0
+        for k in range(count if beaten else 0):
+            primal, dual = max(primal, -own_ds[k] / own_s[k]), max(dual, -own_dz[k] / own_z[k])
     return primal, dual, first, second, third
 
 
 def advance(it: Iterate, step: Direction, ds: np.ndarray, dz: np.ndarray, primal: float, dual: float) -> Iterate:
     """The next iterate, written over `ds` and `dz`."""
-    new = Iterate(step.v.copy(), step.y.copy(), ds, dz)
-    for old, change, length in zip(it, new, (primal, dual, primal, dual), strict=True):
-        _move(old, change, length)
+    new = Iterate(np.empty(it.x.size), np.empty(it.y.size), ds, dz)
+    for old, change, length, out in zip(it, (*step, ds, dz), (primal, dual, primal, dual), new, strict=True):
+        np.multiply(change, length, out=out)
+        out += old
     return new
-
-
-@kernel
-def _move(old: np.ndarray, change: np.ndarray, length: float) -> None:
-    for k in range(old.size):
-        change[k] = old[k] + length * change[k]
 
 
 @kernel

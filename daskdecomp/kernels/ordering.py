@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 
 _WORK_VECTORS = 17
 
@@ -168,7 +168,7 @@ def _eliminate(
     return done
 
 
-@kernel
+@inline_kernel
 def _insert(v: int, degree: np.ndarray, head: np.ndarray, after: np.ndarray, before: np.ndarray) -> int:
     after[v], before[v] = head[degree[v]], -1
     if after[v] >= 0:
@@ -177,7 +177,7 @@ def _insert(v: int, degree: np.ndarray, head: np.ndarray, after: np.ndarray, bef
     return degree[v]
 
 
-@kernel
+@inline_kernel
 def _remove(v: int, degree: np.ndarray, head: np.ndarray, after: np.ndarray, before: np.ndarray) -> None:
     if after[v] >= 0:
         before[after[v]] = before[v]
@@ -187,7 +187,7 @@ def _remove(v: int, degree: np.ndarray, head: np.ndarray, after: np.ndarray, bef
         head[degree[v]] = after[v]
 
 
-@kernel
+@inline_kernel
 def _emit(v: int, twin: np.ndarray, order: np.ndarray, done: int) -> int:
     while v >= 0:
         order[done] = v

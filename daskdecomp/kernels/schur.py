@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.kernels.blas import LOWER, NO, TRANSPOSED, gemm, syrk
 
 PANEL = 256
@@ -93,11 +93,27 @@ def next_vector(out: Collector, side: int) -> np.ndarray:
     return at(out.panels, (side * PANEL + out.waiting[side] - 1) * out.border.size)
 
 
-@kernel
+@inline_kernel
 def add_outer(
     out: Collector, nodes: np.ndarray, offset: int, count: int, W: np.ndarray, ld: int, k: int, scale: float
 ) -> None:
     """Add scale W W' for a count x k matrix W whose rows are the border nodes `nodes - offset`, ascending."""
+    if count * count * k < 200 and out.indptr.size == 0:
+        border = at(out.border, -offset)
+        for c in range(k):
+            column = at(W, c * ld)
+            for j in range(count):
+                values, factor = at(out.values, border[nodes[j]] * out.size), scale * column[j]
+                for i in range(j, count):
+                    values[border[nodes[i]]] += factor * column[i]
+    else:
+        _add_large(out, nodes, offset, count, W, ld, k, scale)
+
+
+@kernel
+def _add_large(
+    out: Collector, nodes: np.ndarray, offset: int, count: int, W: np.ndarray, ld: int, k: int, scale: float
+) -> None:
     width = out.border.size
     if out.panels.size and k * width * width < (k + _SCATTER_COST) * count * count:
         root = np.sqrt(abs(scale))
@@ -123,7 +139,7 @@ def add_outer(
             _add_column(out, start + j, count, at(out.strip, j * height - start), scale)
 
 
-@kernel
+@inline_kernel
 def _add_column(out: Collector, j: int, count: int, column: np.ndarray, scale: float) -> None:
     places = at(out.places, 0)
     if out.indptr.size == 0:
@@ -153,11 +169,15 @@ def add_columns(
     magnitude: np.ndarray,
 ) -> None:
     """Add A diag(d) A' for a CSC matrix whose row i is border node i + offset."""
+    rows, entries, sizes, border = at(indices, 0), at(data, 0), at(magnitude, offset), at(out.border, offset)
+    values, stride = at(out.values, 0), out.size + 1 if out.indptr.size == 0 else 0
     for j in range(d.size):
-        start, end = np.int64(indptr[j]), np.int64(indptr[j + 1])
-        for k in range(start, end):
-            magnitude[indices[k] + offset] += d[j] * data[k] ** 2
-        if end - start == 1 and out.indptr.size == 0:
-            out.values[out.border[indices[start] + offset] * (out.size + 1)] += d[j] * data[start] ** 2
-        elif end > start and d[j] > 0:
-            add_outer(out, at(indices, start), -offset, end - start, at(data, start), end, np.int64(1), d[j])
+        start, end, weight = np.int64(indptr[j]), np.int64(indptr[j + 1]), d[j]
+        if end - start == 1 and stride:
+            square = weight * entries[start] * entries[start]
+            sizes[rows[start]] += square
+            values[border[rows[start]] * stride] += square
+        elif end > start and weight > 0:
+            for k in range(start, end):
+                sizes[rows[k]] += weight * entries[k] * entries[k]
+            add_outer(out, at(rows, start), -offset, end - start, at(entries, start), end, np.int64(1), weight)

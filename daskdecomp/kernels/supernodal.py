@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.kernels.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
 from daskdecomp.kernels.schur import STRIP, Collector, add_outer
 from daskdecomp.kernels.symbolic import Symbolic
@@ -141,7 +141,7 @@ def _factorise(
                     kept[i] = column[i]
 
 
-@kernel
+@inline_kernel
 def _assemble(entries: Entries, d: np.ndarray, j: int, column: np.ndarray, slot: np.ndarray, sign: float) -> None:
     indices, data, nodes, factors = (
         at(entries.indices, 0),
@@ -165,7 +165,7 @@ def _assemble(entries: Entries, d: np.ndarray, j: int, column: np.ndarray, slot:
             e += 1
 
 
-@kernel
+@inline_kernel
 def _subtract(
     front: np.ndarray,
     ld: int,

@@ -60,9 +60,11 @@ def _cut_columns(A: sp.csr_array, Q: Any, to_beat: float) -> _Cut:
     movable = np.ones(lengths.size, bool) if Q is None else np.diff(Q.indptr) <= 1
     keys = (lengths, -np.arange(lengths.size), np.arange(lengths.size))
     orders = [np.lexsort((key, movable)) for key in keys]
-    ones, least = np.ones(A.shape[0]), int((~movable).sum())
+    ones, least = np.ones(A.shape[0]), max(int((~movable).sum()), lengths.size // 2)
     best = min((_sweep(columns.indptr, columns.indices, o, ones, 0.0, least) for o in orders), key=lambda c: c.work)
-    if best.removed.size == 0:
+    # Rows on shared variables alone would join the client's system too.
+    stranded = np.count_nonzero(np.diff(A[:, best.removed].indptr) == np.diff(A.indptr)) if best.removed.size else 0
+    if best.removed.size == 0 or stranded > max(A.shape[0] // 4, 100):
         return _Cut(np.inf, _NONE)
     return best._replace(removed=_needed(columns, best.removed, np.arange(A.shape[0], dtype=np.int32)))
 
@@ -85,9 +87,9 @@ def _sweep(
     indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, sizes: np.ndarray, own: float, least: int = 0
 ) -> _Cut:
     total = sizes.sum() + own * order.size
-    squares, largest = np.full(order.size + 1, np.inf), np.full(order.size + 1, np.inf)
+    squares = np.full(order.size + 1, np.inf)
     parent = np.arange(sizes.size, dtype=np.int32)
-    _grow(indptr, indices, order, parent, sizes.copy(), own, _LARGEST_PIECE * total, squares, largest)
+    _grow(indptr, indices, order, parent, sizes.copy(), own, _LARGEST_PIECE * total, squares)
     removed = np.arange(order.size, -1, -1, dtype=float)
     work = squares + removed**3 / _DENSE_SPEEDUP + removed**2
     # A cut must leave real pieces: with few nodes for each row, it only moves the work to the client.
@@ -109,7 +111,6 @@ def _grow(
     own: float,
     too_large: float,
     squares: np.ndarray,
-    largest: np.ndarray,
 ) -> None:
     total = biggest = 0.0
     for size in sizes:
@@ -118,7 +119,7 @@ def _grow(
     for step in range(order.size + 1):
         if biggest > too_large:
             return
-        squares[step], largest[step] = total, biggest
+        squares[step] = total
         if step == order.size or indptr[order[step]] == indptr[order[step] + 1]:
             continue
         i = order[step]

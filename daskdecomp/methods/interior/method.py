@@ -74,7 +74,7 @@ class InteriorPoint(Method):
         newton.slots["layout"] = layout = barrier.lay_out(root, scales)
         totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
         self.engine.require(task_bytes=totals.get("work", 0), purpose="the factor of its largest block")
-        self._bounds = totals.get("bounds", 0) + layout.owner.size
+        self._bounds = totals.get("bounds", 0) + layout.bound.size
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if newton.system.form.kind == "cg" else int(P("GC", min(1 + np.log2(1 + passes), 4)))

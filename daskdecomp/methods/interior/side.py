@@ -93,7 +93,7 @@ class Side:
         self.slots["linearisation"], row_diagonal = barrier.linearise(
             self.layout, it, slope.gradient, diagonal, found, reg
         )
-        self.totals.add("complementarity", float(it.s @ it.z))
+        self.totals.add("complementarity", float(np.dot(it.s, it.z)))
         return row_diagonal
 
     def right_side(self, aims: np.ndarray, aim: Aim, residuals: float = 1.0) -> tuple[np.ndarray, np.ndarray]:

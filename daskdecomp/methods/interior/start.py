@@ -25,6 +25,7 @@ Rewrite = Callable[[Partition], Partition]
 _SCALING_ROUNDS, _SCALED_WITHIN = 10, 4.0
 # Bounds further away than this many times the point's size do not count towards the first barrier.
 _FAR = 100.0
+MS = float(__import__("os").environ.get("MS", 1e-2))
 
 
 class Sizes(NamedTuple):
@@ -68,7 +69,7 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     part["system"] = system = plan_system(data, data.Q, frame.root_columns, bordered)
     part.drop("scales")
     entries = data.A.size / 8 if isinstance(data.A, np.ndarray) else data.A.nnz
-    totals.add("bounds", layout.owner.size)
+    totals.add("bounds", layout.bound.size)
     totals.add("operations", system.operations)
     totals.add("pass", entries + data.E.nnz + 6 * layout.scale.size + system.work_bytes / 32)
     totals.max("work", system.work_bytes + 2 * (data.weight - part.entry.summary.weight))
@@ -91,8 +92,10 @@ def starting_point(newton: Newton, warm: Point | None) -> Sizes:
     _place(side, *steps)
 
     worst, largest = side.totals["violation"], side.totals["largest"]
-    largest = np.where(largest > 1e-12, largest, 1.0)
-    shift = np.maximum(1.5 * worst, 1e-4 * largest)
+    shift = np.where(largest + worst > 1e-30, np.maximum(1.5 * worst, MS * largest), 1.0)
+    if newton.frame.softness:  # a violation of the size of x is priced at this
+        shift[1] = max(shift[0], largest[0]) / newton.frame.softness
+    largest = np.maximum(largest, shift)
     far = _FAR * (largest[0] + shift[0])
     side = newton.round(_sum_shifted, shift, far)
     _sum_side(side, shift, far)
@@ -139,14 +142,14 @@ def _least_squares(side: Side, point: Point, found: Products) -> tuple:
     d = np.where(scale > 0, 1 / stiffness, 0.0)
     gradient = np.r_[objective.evaluate(data, point.x).gradient, np.zeros(data.p)]
     side.slots["iterate"] = Iterate(np.r_[point.x, slack], point.y, NO_AIMS, NO_AIMS)
-    side.slots["linearisation"] = Linearisation(d, gradient, slack - found.activity[0], 1 / (1 + found.activity[1]))
+    side.slots["linearisation"] = Linearisation(d, -gradient, slack - found.activity[0], 1 / (1 + found.activity[1]))
     side.slots["curvature"] = Curvature(NO_AIMS, None, NO_AIMS)
     return d[data.n :] + 1e-10 * scale[data.n :] ** 2, *_right_sides(side)
 
 
 def _right_sides(side: Side) -> list[tuple[np.ndarray, np.ndarray]]:
     lin = side.linearisation
-    return [(np.zeros(lin.d.size), lin.infeasibility.copy()), (-lin.reduced, np.zeros(side.data.p))]
+    return [(np.zeros(lin.d.size), lin.infeasibility.copy()), (lin.affine.copy(), np.zeros(side.data.p))]
 
 
 def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root: Point) -> None:
@@ -174,18 +177,14 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     for _, columns, _ in side.data.terms:
         old = side.iterate.x[columns]
         v[columns] = np.clip(v[columns], old - scale[columns], old + scale[columns])
-    owner, sign = layout.owner, _signs(side)
+    owner, sign = barrier.owners(layout)
     s, z = sign * (v[owner] - layout.bound) / scale[owner], sign * reduced[owner]
     boxed = np.bincount(owner, minlength=v.size)[owner] == 2
     z[boxed] = np.maximum(z[boxed], 0)
     side.slots["iterate"] = Iterate(v, dual.y, s, z)
     side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
-    sizes = np.abs(v / scale).max(initial=0), np.abs((lin.reduced + bent) * scale).max(initial=0)
+    sizes = np.abs(v / scale).max(initial=0), np.abs((bent - lin.affine) * scale).max(initial=0)
     side.totals.max("largest", np.array(sizes))
-
-
-def _signs(side: Side) -> np.ndarray:
-    return np.repeat([1.0, -1.0], [side.layout.lowers, side.layout.owner.size - side.layout.lowers])
 
 
 def _sum_side(side: Side, shift: np.ndarray, far: float) -> None:
@@ -200,13 +199,14 @@ def _sum_shifted(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, fa
 
 def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
     it, layout, data = side.iterate, side.layout, side.data
-    scale = layout.scale[layout.owner].astype(float)
+    owner, sign = barrier.owners(layout)
+    scale = layout.scale[owner].astype(float)
     v, s, z = it.x, it.s + shift[0], it.z + shift[1]
     z *= np.minimum(1, far / s)
     if data.terms:  # their variables must be truly inside their bounds, with the same products s z
         v, nonlinear = _interior(side, v.copy(), max(shift[0], 1.0)), np.zeros(v.size, bool)
         nonlinear[np.concatenate([placed.columns for placed in data.terms])] = True
-        true = np.where(nonlinear[layout.owner], _signs(side) * (v[layout.owner] - layout.bound) / scale, s)
+        true = np.where(nonlinear[owner], sign * (v[owner] - layout.bound) / scale, s)
         s, z = true, z * s / true
     side.slots["iterate"] = Iterate(v, it.y, s * scale, z / scale)
 
