@@ -35,8 +35,8 @@ def _figure(path: str | os.PathLike | None, width: float, height: float) -> Iter
 
 
 def convergence(result: Any, path: str | os.PathLike | None) -> Figure:
-    with _figure(path, 10, 4) as figure:
-        errors, times = figure.subplots(1, 2, width_ratios=[3, 2])
+    with _figure(path, 10, 4.4) as figure:
+        errors, times = figure.subplots(1, 2, width_ratios=[5, 3])
         figure.suptitle(f"{result.status} after {counted(result.iterations, 'iteration')} of {result.method}")
         _draw_errors(errors, result)
         _draw_times(times, result)
@@ -47,14 +47,17 @@ def convergence(result: Any, path: str | os.PathLike | None) -> Figure:
 
 def _draw_errors(axes: Any, result: Any) -> None:
     iterations = [record.iteration for record in result.history]
-    for name, colour in (("gap", _BLUE), ("primal_residual", _ORANGE), ("dual_residual", _GREEN)):
+    styles = {"gap": (_BLUE, ".-"), "primal_residual": (_ORANGE, "x-"), "dual_residual": (_GREEN, ".:")}
+    for name, (colour, style) in styles.items():
         values = np.array([getattr(record, name) for record in result.history], float)
         values = np.where(np.isfinite(values), np.maximum(values, 1e-16), np.nan)  # zero has no logarithm
-        axes.plot(iterations, values, color=colour, marker="." * (len(values) < 80), label=name.replace("_", " "))
+        axes.plot(
+            iterations, values, style, color=colour, markevery=len(values) // 60 + 1, label=name.replace("_", " ")
+        )
     axes.axhline(result.tol, color=_GREY, linestyle="--", linewidth=1, label="tolerance")
     axes.set(yscale="log", xlabel="iteration", ylabel="relative error", title="Convergence")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(frameon=False)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False, columnspacing=1)
 
 
 def _draw_times(axes: Any, result: Any) -> None:

@@ -60,7 +60,7 @@ def problem_table(catalog: Catalog) -> Table:
     terms = ", ".join(sorted(traits.intersection(daskdecomp.__all__)))
     where = "in memory" if all(entry.source.cost == "none" for entry in catalog.entries) else "in a store"
     rows = [
-        ("objective", f"with {terms} terms" if terms else "linear"),
+        ("objective", f"{'maximised' if catalog.sense < 0 else 'minimised'}, {f'with {terms}' if terms else 'linear'}"),
         ("variables", f"{catalog.n_variables:,}"),
         ("rows", f"{catalog.n_rows:,}"),
         ("matrix entries", f"{facts['n_entries']:,}"),
@@ -69,7 +69,7 @@ def problem_table(catalog: Catalog) -> Table:
         ("shared variables", f"{catalog.n_shared:,}"),
         ("data", f"{format_size(facts['nbytes'])} in {counted(facts['n_partitions'], 'partition')}, {where}"),
     ]
-    return Table(f"Problem: {'maximise' if catalog.sense < 0 else 'minimise'}", rows)
+    return Table("Problem", rows)
 
 
 def plan_rows(plan: Any) -> list[tuple[str, str]]:
