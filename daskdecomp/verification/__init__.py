@@ -20,7 +20,7 @@ from daskdecomp.verification.rays import DescentCheck, FarkasCheck
 
 _ERRORS = ("gap", "primal_residual", "dual_residual")
 _LIMITS = ("iteration_limit", "time_limit", "stalled")
-_RAYS = {"infeasible": FarkasCheck, "unbounded": DescentCheck}
+_RAYS: dict[str, type[FarkasCheck | DescentCheck]] = {"infeasible": FarkasCheck, "unbounded": DescentCheck}
 
 
 @dataclass(frozen=True, repr=False)
