@@ -1,6 +1,8 @@
 """Factorising the coupling matrix, dense or sparse. Shared variables have negative pivots, rows positive."""
 
+import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from scipy.linalg.blas import dtrsv
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.kernels import supernodal
-from daskdecomp.kernels.blas import LOWER, NO, syrk
+from daskdecomp.kernels.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
 from daskdecomp.kernels.schur import Target, collecting
 from daskdecomp.kernels.supernodal import cholesky
 from daskdecomp.kernels.symbolic import analyse
@@ -17,8 +19,11 @@ from daskdecomp.model.partition import zeros
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
+_PANEL = 192
+_THREADED_FROM = 800
 
-def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, negative: int) -> Solver:
+
+def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, negative: int, threads: int) -> Solver:
     """Add the root's `own` entries below the diagonal and its `diagonal`, and factorise in place."""
     size = diagonal.size
     if size == 0:
@@ -29,7 +34,9 @@ def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, neg
     target.values[:: size + 1] += diagonal
     target.values[:: size + 1] += np.copysign(supernodal.LIFT * magnitude, diagonal)
     L[:, :negative] *= -1
-    _two_signs(target.values, size, negative, magnitude)
+    threads = threads if size > _THREADED_FROM else 1
+    with ThreadPoolExecutor(threads) as pool:
+        _by_panels(target.values, negative, magnitude, threads, pool.map if threads > 1 else map)
 
     def solve(b: np.ndarray) -> np.ndarray:
         half = dtrsv(L, b, lower=1)
@@ -39,15 +46,48 @@ def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, neg
     return solve
 
 
+def _by_panels(values: np.ndarray, negative: int, magnitude: np.ndarray, threads: int, apply: Callable) -> None:
+    """Left-looking Cholesky, with each panel's rows shared among threads.
+
+    BLAS's own threads would do, but they spin while they wait, and crawl on a machine that is busy.
+    """
+    size = magnitude.size
+
+    def on_rows(function: Callable, first: int, *args: int | float) -> None:
+        cuts = [first + (size - first) * share // threads for share in range(threads + 1)]
+        list(apply(functools.partial(function, values, size, *args), cuts[:-1], cuts[1:]))
+
+    for first, last in ((0, negative), (negative, size)):
+        for start in range(first, last, _PANEL):
+            stop = min(start + _PANEL, last)
+            if first:
+                on_rows(_update_rows, start, start, stop, 0, first, 1.0)
+                np.maximum(magnitude[start:stop], values[:: size + 1][start:stop], out=magnitude[start:stop])
+            if start > first:
+                on_rows(_update_rows, start, start, stop, first, start, -1.0)
+            _factorise_corner(values, size, start, stop, magnitude)
+            if stop < size:
+                on_rows(_solve_rows, stop, start, stop)
+
+
 @kernel
-def _two_signs(values: np.ndarray, size: int, negative: int, magnitude: np.ndarray) -> None:
-    cholesky(at(values, 0), size, size, negative, at(magnitude, 0))
-    rest, corner = size - negative, at(values, negative * (size + 1))
-    if negative and rest:
-        syrk((LOWER, NO, rest, negative, 1.0, at(values, negative), size, 1.0, corner, size))
-        for i in range(rest):
-            magnitude[negative + i] = max(magnitude[negative + i], corner[i * (size + 1)])
-    cholesky(corner, size, rest, rest, at(magnitude, negative))
+def _update_rows(
+    L: np.ndarray, size: int, start: int, stop: int, first: int, last: int, scale: float, top: int, bottom: int
+) -> None:
+    """Update rows `top` to `bottom` of the panel `start` to `stop` with the finished columns `first` to `last`."""
+    left, right, out = at(L, first * size + top), at(L, first * size + start), at(L, start * size + top)
+    gemm((NO, TRANSPOSED, bottom - top, stop - start, last - first, scale, left, size, right, size, 1.0, out, size))
+
+
+@kernel
+def _factorise_corner(L: np.ndarray, size: int, start: int, stop: int, magnitude: np.ndarray) -> None:
+    cholesky(at(L, start * (size + 1)), size, stop - start, stop - start, at(magnitude, start))
+
+
+@kernel
+def _solve_rows(L: np.ndarray, size: int, start: int, stop: int, top: int, bottom: int) -> None:
+    corner, out = at(L, start * (size + 1)), at(L, start * size + top)
+    trsm((RIGHT, LOWER, TRANSPOSED, NO, bottom - top, stop - start, 1.0, corner, size, out, size))
 
 
 class SparseRoot:

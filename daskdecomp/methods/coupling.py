@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from dask.system import CPU_COUNT
 
 from daskdecomp.engine.memory import format_size
-from daskdecomp.engine.rounds import Engine, blas_controller
+from daskdecomp.engine.rounds import Engine, local_threads
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import InputError
@@ -145,17 +144,10 @@ class CouplingSystem:
         self._diagonal = np.r_[-1 / np.maximum(d, 1e-150), row_diagonal]
         if self.form.kind == "cg":
             self._preconditioner = 1 / (target.magnitude + row_diagonal)
-        elif self.operations < 1e9:
-            self._factorise(target, own)
-        else:
-            with blas_controller().limit(limits=CPU_COUNT, user_api="blas"):
-                self._factorise(target, own)
-
-    def _factorise(self, target: Target, own: sp.coo_array) -> None:
-        if self._sparse:
+        elif self._sparse:
             self._solver = self._sparse.factorise(target, own, self._diagonal)
         else:
-            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n)
+            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n, local_threads())
 
     def release(self) -> None:
         """Free the factor before the next matrix is formed."""

@@ -56,7 +56,8 @@ class InteriorPoint(Method):
     ) -> None:
         super().__init__(engine, settings)
         self._rewrite, self._softness, self._scale = rewrite, softness, scale or yardstick(engine)
-        self._one_length = bool(softness) or (rewrite is split_l1 and bool(engine.catalog.traits & _SMOOTH))
+        terms = engine.catalog.traits & _SMOOTH if rewrite is split_l1 else set()
+        self._one_length, self._nonlinear = bool(softness or (terms and not P("SEP", 0))), bool(terms - {"Quadratic"})
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
@@ -95,7 +96,11 @@ class InteriorPoint(Method):
 
         predictor = newton.predict()
         lengths = self._lengths(predictor, 1.0)
-        centring = min((self._barrier_after(predictor, lengths) / mu) ** 3, 1.0) if mu > 0 else 0.0
+        centring = min((self._barrier_after(predictor, lengths) / mu) ** P("EX", 3), 1.0) if mu > 0 else 0.0
+        if self._nonlinear and self._complementarity > 0:
+            # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait for them.
+            gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
+            centring = max(centring, min(P("WAIT", 0.03) * gap / self._complementarity, 1.0))
         trial = newton.correct(Aim(-1.0 if min(lengths) > P("SO", 0.0) else -min(lengths), max(centring, 1e-6) * mu))
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)

@@ -197,6 +197,22 @@ def _sum_shifted(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, fa
     _sum_side(Local(part, totals, frame), shift, far)
 
 
+def _before_steep(side: Side, v: np.ndarray, margin: float, force: float) -> np.ndarray:
+    """Move nonlinear variables `margin` inside their bounds, but stop where their scaled gradient rises by `force`.
+
+    Newton's method climbs down a steep term by only a constant factor a step.
+    """
+    data, n = side.data, side.data.n
+    near, far = _interior(side, v.copy(), 1e-3), _interior(side, v.copy(), margin)
+    before, scale = np.abs(objective.evaluate(data, near[:n]).gradient), np.abs(side.layout.scale[:n])
+    for _ in range(100):
+        rise = np.abs(objective.evaluate(data, np.clip(far[:n], data.lower, data.upper)).gradient) - 2 * before
+        if not (steep := np.flatnonzero(~(rise * scale <= force) & (far[:n] != near[:n]))).size:
+            break
+        far[steep] = near[steep] + 0.7 * (far[steep] - near[steep])
+    return far
+
+
 def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
     it, layout, data = side.iterate, side.layout, side.data
     owner, sign = barrier.owners(layout)
@@ -204,7 +220,7 @@ def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
     v, s, z = it.x, it.s + shift[0], it.z + shift[1]
     z *= np.minimum(1, far / s)
     if data.terms:  # their variables must be truly inside their bounds, with the same products s z
-        v, nonlinear = _interior(side, v.copy(), max(shift[0], 1.0)), np.zeros(v.size, bool)
+        v, nonlinear = _before_steep(side, v, max(shift[0], 1.0), shift[1]), np.zeros(v.size, bool)
         nonlinear[np.concatenate([placed.columns for placed in data.terms])] = True
         true = np.where(nonlinear[owner], sign * (v[owner] - layout.bound) / scale, s)
         s, z = true, z * s / true
