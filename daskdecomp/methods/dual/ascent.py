@@ -19,11 +19,9 @@ from daskdecomp.methods.dual.blocks import NONE, Centre
 from daskdecomp.methods.measure import Quality
 from daskdecomp.model.partition import Point
 
-import os
-P = lambda name, default: float(os.environ.get(name, default))
 # A stage ends when the residual is this many times smaller than the move in x.
-_RATIO = P("K", 8)
-_MEMORY = 10
+_RATIO = 8.0
+_LONG_STAGE, _MEMORY = 50, 10
 
 
 class Query(NamedTuple):
@@ -42,6 +40,8 @@ class State(NamedTuple):
     """The dual function at the stage's last few prices."""
     moved: float
     """The answer's distance from the centre."""
+    residual: float
+    """The coupling residual that the stage began with."""
     gap: float
     """What the barrier may add to the gap."""
     lead: np.ndarray
@@ -83,14 +83,18 @@ class Ascent(DualMethod):
         if warm is not None:
             rho = self._norm(prices) / (_RATIO * size) if size and prices.any() else rho
             barrier *= self.settings.tol
-        state = State(prices, NONE, NONE, 0.0, 0.0, prices, prices, rho, barrier, 1.0, 0, 0, new_watch())
+        state = State(prices, NONE, NONE, 0.0, 0.0, 0.0, prices, prices, rho, barrier, 1.0, 0, 0, new_watch())
         return self._open_stage(state, 1e-8 * rho * self.radius**2 / self.n, False)
 
     def step(self, state: State) -> tuple[State, Report]:
         safe = state.rho * self.steps
         residual = self._norm(dual_step(state.prices, state.activity, self.root, safe) - state.prices) / state.rho
-        accuracy = P("IA", 1e-2) * state.rho * max(residual, state.moved / _RATIO) ** 2 / self.n
-        if _RATIO * residual <= state.moved or state.age > max(P("A0", 50), P("A1", 0.3) * state.watch[0]):
+        accuracy = 0.01 * state.rho * max(residual, state.moved / _RATIO) ** 2 / self.n
+        if state.age == 0:
+            state = state._replace(residual=residual)
+        # A residual that has not halved may be small only because few variables can move.
+        solved = _RATIO * residual <= state.moved * (1 if residual <= 0.5 * state.residual else 1e-3)
+        if solved or state.age > max(_LONG_STAGE, 0.3 * state.watch[0]):
             return self._open_stage(self._rebalanced(state), accuracy, True)
         return self._climb(state, accuracy)
 
@@ -99,9 +103,9 @@ class Ascent(DualMethod):
 
     def _rebalanced(self, state: State) -> State:
         """Move rho towards the ratio of the stage's moves in the prices and in x, and lower the barrier."""
-        ratio = self._norm(state.prices - state.origin) / (P("K2", 1) * _RATIO * state.rho * max(state.moved, 1e-300))
+        ratio = self._norm(state.prices - state.origin) / (_RATIO * state.rho * max(state.moved, 1e-300))
         typical = self.cost * self.n / self.radius**2
-        rho = np.clip(state.rho * np.clip(np.sqrt(ratio), P("LO", 0.3), 4), 1e-9 * typical, 1e12 * typical)
+        rho = np.clip(state.rho * np.clip(np.sqrt(ratio), 0.3, 4), 1e-9 * typical, 1e12 * typical)
         barrier = min(state.barrier, state.gap / max(self.bounds, 1))
         return state._replace(rho=float(rho), barrier=barrier)
 
@@ -111,7 +115,7 @@ class Ascent(DualMethod):
         activity, found = totals["activity"][0], self.verdict(totals, prices)
         smoothing = state.rho * totals["moved"] / 2 + state.barrier * totals["barrier"]
         value = found.objective + smoothing - prices @ activity + self.support(prices)
-        gap = P("BG", 0.03) * self.gap_allowed(found) * np.clip(found.worst / self.settings.tol, 1, 1 / self.settings.tol)
+        gap = 0.03 * self.gap_allowed(found) * np.clip(found.worst / self.settings.tol, 1, 1 / self.settings.tol)
         values, moved = np.append(state.values[1 - _MEMORY :], value), float(np.sqrt(totals["moved"]))
         return state._replace(prices=prices, activity=activity, values=values, moved=moved, gap=float(gap)), found
 
@@ -137,7 +141,7 @@ class Ascent(DualMethod):
             curvature, run = min(max(4 * curvature, along / max(self._norm(change) ** 2, 1e-300)), 1.0), 0
         # The two spectral estimates of Barzilai and Borwein. Momentum needs the larger, and needs it to last.
         low, high = along / max(self._norm(change) ** 2, 1e-300), float(response**2 @ self.steps) / along
-        estimate = max(low if state.age % 2 else high, 0.1 * curvature) if plain else max(P("HI", 1) * high, P("DE", 0.8) * curvature)
+        estimate = max(low if state.age % 2 else high, 0.1 * curvature) if plain else max(high, 0.8 * curvature)
         after = after._replace(lead=lead, curvature=float(np.clip(estimate, 1e-12, 1)), run=run + 1, age=state.age + 1)
         return self.report(after, found, prices, state.barrier, 1 / curvature)
 

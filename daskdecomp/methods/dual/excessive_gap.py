@@ -17,12 +17,12 @@ from daskdecomp.methods.dual import blocks
 from daskdecomp.methods.dual.base import DualMethod, new_watch
 from daskdecomp.methods.dual.blocks import NONE, Centre
 from daskdecomp.model.partition import Point
-from daskdecomp.methods.dual.ascent import P
 
 # The paper's delta_0, and the least accuracy that it asks of a block.
 DELTA, _FINEST = 1e-3, 1e-10
 # A variable without two bounds is taken to stay within this many times its typical size.
 _CONFINED = 10.0
+_SHORTEST_STAGE = 4
 
 
 class State(NamedTuple):
@@ -76,7 +76,7 @@ def _smoothed_answer(part: Part, totals: Totals, query: Query) -> Point:
 
 
 def _recentre(part: Part, totals: Totals) -> None:
-    x = part["inner"].x[: part.data.n] if P("RC", 1) else part["iterate"].x
+    x = part["inner"].x[: part.data.n]
     totals.add("moved", float(part["shape"].metric @ (x - part["centre"].x) ** 2))
     part["centre"] = Centre(x)
 
@@ -101,7 +101,7 @@ class ExcessiveGap(DualMethod):
 
     state_type = State
     first_tau: ClassVar[float] = (5**0.5 - 1) / 2
-    alpha: ClassVar[float] = P("AL", 0.75)
+    alpha: ClassVar[float] = 0.75
     """The paper's alpha*: the least value of the prox-function, as a share of the largest."""
 
     def prepare(self) -> None:
@@ -125,9 +125,10 @@ class ExcessiveGap(DualMethod):
 
     def step(self, state: State) -> tuple[State, Report]:
         first, last = state.errors
-        if not self.settings.textbook and state.age >= P("MA", 4) and (last < P("RF", 0.3) * first or state.age > P("RL", 0.3) * state.watch[0]):
+        due = last < 0.15 * first or state.age > 0.3 * state.watch[0]
+        if due and state.age >= _SHORTEST_STAGE and not self.settings.textbook:
             moved, shift = np.sqrt(self.round(_recentre)["moved"]), self._norm(state.prices - state.origin)
-            ratio = P("BW", 1) * shift / (state.balance * moved) if moved else 16.0 if shift else 1.0
+            ratio = shift / (state.balance * moved) if moved else 16.0 if shift else 1.0
             balance = state.balance * np.clip(np.sqrt(ratio), 0.25, 4)
             return self._open_stage(state._replace(origin=state.prices, balance=float(balance)))
         return self._iterate(state)
@@ -182,7 +183,7 @@ class ExcessiveGap(DualMethod):
         """For each variable, the error (20) in the objective that keeps a block within `distance` of its solution."""
         if self.settings.textbook:
             return modulus * np.clip(distance, _FINEST, 1) ** 2 / 2 * self.pieces / self.n
-        return state.beta1 * (P("EA", 0.03) * state.tau * state.moved) ** 2 / self.n
+        return state.beta1 * (0.03 * state.tau * state.moved) ** 2 / self.n
 
 
 class Switching(ExcessiveGap):

@@ -89,7 +89,6 @@ class PathGradient(DualMethod):
     state_type = State
     default: ClassVar[type[DualMethod] | None] = ascent.BarrierSpectral
     smoothing = "barrier"
-    callables: ClassVar = {"no Hessian"}
 
     def prepare(self) -> None:
         super().prepare()

@@ -18,10 +18,9 @@ from daskdecomp.methods.dual.barrier import Barrier
 from daskdecomp.methods.dual.base import DualMethod, new_watch
 from daskdecomp.methods.dual.blocks import NONE
 from daskdecomp.model.partition import Point
-from daskdecomp.methods.dual.ascent import P
 
-_EXACT, _LOOSE = 1e-10, P("LOOSE", 0.1)
-_CUT, _TO_BOUNDARY, _BACKTRACKS = P("CUT", 0.1), P("TB", 0.9), 20
+_EXACT, _LOOSE = 1e-10, 0.1
+_CUT, _TO_BOUNDARY, _BACKTRACKS = 0.1, 0.9, 20
 
 
 class Constants(NamedTuple):
@@ -128,12 +127,12 @@ class PathNewton(DualMethod):
                 break
             length *= 0.4
         change, aim = at.newton, t
-        if at.decrement**2 <= max(P("D0", 1), P("D1", 0.05) * self.nu) and t > 1e-15 * self.cost:
+        if at.decrement**2 <= max(1, 0.05 * self.nu) and t > 1e-15 * self.cost:
             aim = _CUT * t
             give = self.slacks.inverse_hessian(at.slack)
             change = change + (aim - t) * self._solve(give * prices / t**2 - at.totals["tangent"], t)
         state, report, crossing = self._follow(state._replace(prices=prices, barrier=t), at, change, aim)
-        fraction = _TO_BOUNDARY if aim == t else P("TB2", 0.95)
+        fraction = _TO_BOUNDARY if aim == t else 1 - _CUT / 2
         return state._replace(length=fraction / max(crossing, fraction)), report._replace(step=length)
 
     def evaluate(self, prices: np.ndarray, t: float, distance: float, length: float = 0.0) -> Centred:
