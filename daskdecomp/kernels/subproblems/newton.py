@@ -94,7 +94,7 @@ class Newton:
                 break
             point, steps = self._advance(part, point, at, step, energy), steps + 1
             # Convergence is quadratic, so the step just taken has squared the error, unless rounding prevails.
-            if error < 1 and (error / (1 - error)) ** 2 <= distance or 0.5 * before < error < 1e-2:
+            if (error < 1 and (error / (1 - error)) ** 2 <= distance) or 0.5 * before < error < 1e-2:
                 break
         return point, steps, error
 

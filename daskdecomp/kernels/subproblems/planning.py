@@ -13,7 +13,7 @@ from daskdecomp.kernels.subproblems.splitting import Splitting
 from daskdecomp.kernels.systems import off_diagonal, plan_system
 from daskdecomp.model.partition import Partition
 from daskdecomp.model.pieces import label_pieces
-from daskdecomp.model.terms import Elementwise
+from daskdecomp.model.terms import Elementwise, GroupL2, Proximal
 
 # Bounds further apart than this many times a variable's typical size say nothing about its place.
 _WIDE = 1e3
@@ -116,5 +116,5 @@ def _splitting(part: Partition, extent: np.ndarray) -> Splitting:
     unit_rows = abs(sp.diags_array(1 / row_norms(part.E)) @ part.E)
     sums, load = unit_rows.sum(axis=1), unit_rows.sum(axis=0)
     for term, columns, _ in part.terms:
-        load[columns] += hasattr(term, "prox")
+        load[columns] += isinstance(term, GroupL2 | Proximal)
     return Splitting(columns_of(part), 1 / (row_norms(part.E) ** 2 * np.maximum(sums, 1)), 1.05 * load, extent)

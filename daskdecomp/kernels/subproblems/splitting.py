@@ -1,21 +1,19 @@
-"""A primal-dual splitting for blocks with Smooth or Proximal terms, which asks only for gradients and proximal maps.
+"""A primal-dual splitting for blocks with Smooth, Proximal or GroupL2 terms, by gradients and proximal maps.
 
 It is the method of Condat and Vu. Smooth terms and the Quadratic are linearised, with backtracking. Local rows and
-Proximal terms have multipliers. Everything else is minimised exactly, one variable at a time.
+the other two terms have multipliers. Everything else is minimised exactly, one variable at a time.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskdecomp.errors import InputError
-from daskdecomp.kernels.objective import term_gradient
+from daskdecomp.kernels.objective import proximal_point, term_gradient
 from daskdecomp.kernels.products import multiply, multiply_transposed
 from daskdecomp.kernels.subproblems.compiled import Columns, coefficients, minimise_each
 from daskdecomp.kernels.subproblems.form import Inner, Subproblem, dual_step
-from daskdecomp.model.block import place_name
 from daskdecomp.model.partition import Partition, Placed
-from daskdecomp.model.terms import Proximal, Smooth
+from daskdecomp.model.terms import GroupL2, Proximal, Smooth
 
 _STEPS, _BACKTRACKS = 200, 100
 
@@ -29,10 +27,10 @@ def _gradient(part: Partition, x: np.ndarray) -> np.ndarray:
 
 
 def _prox(placed: Placed, v: np.ndarray, step: float) -> np.ndarray:
-    near = np.asarray(placed.term.prox(v.copy(), step), float)
-    if near.shape != v.shape:
-        raise InputError(f"{place_name(placed.block)}: Proximal: prox returned shape {near.shape}, expected {v.shape}")
-    return near
+    term = placed.term
+    if isinstance(term, GroupL2):
+        return v * np.repeat(1 - step * term.weight / np.maximum(term.norms(v), step * term.weight), term.size)
+    return proximal_point(term, v.copy(), step)
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Splitting:
     extent: np.ndarray
 
     def solve(self, part: Partition, problem: Subproblem, start: Inner) -> tuple[Inner, int]:
-        terms = [placed for placed in part.terms if isinstance(placed.term, Proximal)]
+        terms = [placed for placed in part.terms if isinstance(placed.term, GroupL2 | Proximal)]
         places = np.concatenate([np.zeros(0, int), *(placed.columns for placed in terms)])
         ends = np.cumsum([0, *(placed.columns.size for placed in terms)])
         q, g = coefficients(part, problem, 0.0)
@@ -80,5 +78,5 @@ class Splitting:
             if not error > 2 * problem.accuracy * part.n + 1e-26 * balance * (x @ x):
                 break
         answer = x.copy()
-        answer[places] = np.clip(near, part.lower[places], part.upper[places])  # only `near` is surely in the domain
-        return Inner(answer if problem.barrier == 0 else x, y, np.r_[lipschitz, x, u]), steps
+        answer[places] = near  # only this is surely in the term's domain; such variables have no bounds
+        return Inner(answer, y, np.r_[lipschitz, x, u]), steps

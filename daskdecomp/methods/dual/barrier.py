@@ -37,7 +37,3 @@ class Barrier(NamedTuple):
     def inverse_hessian(self, x: np.ndarray) -> np.ndarray:
         bend = self.softening + (distances(x, self.lower, self.upper) ** -2.0).sum(axis=0)
         return np.where(self.lower < self.upper, 1 / bend, 0.0)
-
-
-def omega(value: float) -> float:
-    return float(value - np.log1p(value))

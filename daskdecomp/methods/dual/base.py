@@ -30,7 +30,7 @@ class DualMethod(Method):
     iteration_limit = 100_000
     default: ClassVar[type["DualMethod"] | None] = None
     smoothing: ClassVar[str] = "proximal"
-    callables: ClassVar[set[str]] = {"Proximal", "no Hessian"}
+    also_takes: ClassVar[set[str]] = {"GroupL2", "Proximal", "no Hessian"}
     patience: ClassVar[int] = 1000
     """Iterations without progress before the default setting doubts that there is an optimum."""
 
@@ -47,11 +47,11 @@ class DualMethod(Method):
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
-        others = catalog.traits - _TAKEN - cls.callables
+        others = catalog.traits - _TAKEN - cls.also_takes
         if "shared variables" in others:
             return "it needs blocks that only coupling rows tie, but there are shared variables"
         if "operators" in others:
-            return "it needs matrices, but there are linear operators"
+            return "it needs matrices, but there are linear operators or a LeastSquares too large to hold"
         if "no Hessian" in others:
             return "it needs the hessian of each Smooth term"
         return f"it has no block solver for {', '.join(sorted(others))}" if others else None
@@ -83,7 +83,9 @@ class DualMethod(Method):
         vector, norm = np.random.default_rng(0).uniform(0.5, 1.5, self.m), 0.0
         vector[1::2] *= -0.5
         for _ in range(limit if self.m else 0):
-            vector = row_scale * self.round(blocks.multiply_gram, row_scale * vector / np.linalg.norm(vector))["product"]
+            vector = (
+                row_scale * self.round(blocks.multiply_gram, row_scale * vector / np.linalg.norm(vector))["product"]
+            )
             norm, before = float(np.linalg.norm(vector)), norm
             if norm <= (1 + change) * before or norm == 0:
                 break

@@ -82,14 +82,18 @@ def _recentre(part: Part, totals: Totals) -> None:
 
 
 def _dual_scheme(part: Part, totals: Totals, query: Query, unit: float) -> None:
-    blocks.offer(part, totals, blocks.averaged(part, _smoothed_answer(part, totals, query), query.tau), query.prices, unit)
+    blocks.offer(
+        part, totals, blocks.averaged(part, _smoothed_answer(part, totals, query), query.tau), query.prices, unit
+    )
 
 
 def _look_ahead(part: Part, totals: Totals, query: Query) -> None:
     part["ahead"] = blocks.averaged(part, _smoothed_answer(part, totals, query), query.tau).x
 
 
-def _primal_scheme(part: Part, totals: Totals, prices: np.ndarray, stiffness: float, accuracy: float, unit: float) -> None:
+def _primal_scheme(
+    part: Part, totals: Totals, prices: np.ndarray, stiffness: float, accuracy: float, unit: float
+) -> None:
     weight = stiffness * (part["norms"] if "norms" in part else part["shape"].metric)
     problem = Subproblem(blocks.pull_of(part.data, prices), weight, part["ahead"], 0.0, accuracy)
     blocks.offer(part, totals, blocks.answer(part, totals, problem), prices, unit)
@@ -154,7 +158,9 @@ class ExcessiveGap(DualMethod):
         beta, origin = state.balance, state.origin
         state = state._replace(beta1=beta, beta2=self.L / beta, tau=self.first_tau, errors=NONE, age=-1)
         C0 = beta * (np.sqrt(self.pieces) * self.C / self.L + self.pieces / 2) if self.settings.textbook else 1.0
-        totals = self.round(_dual_scheme, Query(origin, beta, 1.0, self._accuracy(state, DELTA / C0, beta)), self.scale.unit)
+        totals = self.round(
+            _dual_scheme, Query(origin, beta, 1.0, self._accuracy(state, DELTA / C0, beta)), self.scale.unit
+        )
         prices = dual_step(origin, totals["answer"], self.root, beta * self.steps / self.lipschitz)
         return self._arrive(state._replace(prices=prices, moved=float(np.sqrt(totals["moved"]))), totals, origin)
 
@@ -196,7 +202,9 @@ class Switching(ExcessiveGap):
             return super()._iterate(state)
         tau, beta2, distance = state.tau, (1 - state.tau) * state.beta2, 0.0
         if self.settings.textbook:
-            R = 2 * (1 - tau) * state.beta1 * np.sqrt(2 * self.D * self.pieces) + self.pieces * self.lipschitz / (2 * beta2)
+            R = 2 * (1 - tau) * state.beta1 * np.sqrt(2 * self.D * self.pieces) + self.pieces * self.lipschitz / (
+                2 * beta2
+            )
             distance = tau * DELTA / R
         accuracy = self._accuracy(state, distance, state.beta1)
         ahead = self.round(_look_ahead, Query(state.prices, state.beta1, tau, accuracy))

@@ -15,7 +15,7 @@ from daskdecomp.kernels.subproblems import planning
 from daskdecomp.kernels.subproblems.form import Subproblem
 from daskdecomp.methods.base import Report
 from daskdecomp.methods.dual import ascent, blocks
-from daskdecomp.methods.dual.barrier import Barrier, omega
+from daskdecomp.methods.dual.barrier import Barrier
 from daskdecomp.methods.dual.base import DualMethod, new_watch, next_theta
 from daskdecomp.methods.measure import Quality
 from daskdecomp.model.partition import Point
@@ -35,6 +35,12 @@ class Answer(NamedTuple):
     """c_F."""
     prices: np.ndarray
     quality: Quality
+
+    @property
+    def gain(self) -> float:
+        """omega(lambda / c_A): the least that a step gains, in units of the barrier."""
+        ratio = float(np.linalg.norm(self.gradient)) / self.local_norm
+        return float(ratio - np.log1p(ratio))
 
 
 class State(NamedTuple):
@@ -109,7 +115,7 @@ class PathGradient(DualMethod):
 
     def _open(self, state: State) -> tuple[State, Report]:
         answer = self.evaluate(state.prices, state.barrier)
-        ceiling = 99 * omega(np.linalg.norm(answer.gradient) / answer.local_norm)
+        ceiling = 99 * answer.gain
         state = state._replace(ahead=state.prices, cut=_cut(answer, ceiling), ceiling=ceiling, theta=0.0)
         return self.report(state, answer.quality, answer.prices, state.barrier, 0.0)
 
@@ -117,15 +123,23 @@ class PathGradient(DualMethod):
         after, answer, length = self._accelerated(state) if state.theta else self._plain(state)
         allowed = max(self.gap_allowed(answer.quality), 0.1 * after.barrier * self.bounds)
         residual = np.abs(answer.gradient)
-        settled = residual @ np.abs(state.ahead) <= 0.3 * allowed and np.linalg.norm(residual) <= 0.01 * answer.local_norm
+        settled = (
+            residual @ np.abs(state.ahead) <= 0.3 * allowed and np.linalg.norm(residual) <= 0.01 * answer.local_norm
+        )
         lesser = answer.quality.primal <= 0.3 * answer.quality.worst and answer.quality.worst > self.settings.tol
         if settled and lesser and after.barrier > 1e-14 * self.cost:
             return self._open(after._replace(barrier=after.barrier / 10))
         return self.report(after, answer.quality, answer.prices, after.barrier, length)
 
     def _plain(self, state: State) -> tuple[State, Answer, float]:
-        t = (1 - state.cut) * state.barrier
-        answer = self.evaluate(state.prices, t)
+        """Steps 1 to 6 of Algorithm 1. Step 1 uses the last iterate's values; a cut too deep for (31) is redone."""
+        cut = state.cut
+        while True:
+            t = (1 - cut) * state.barrier
+            answer = self.evaluate(state.prices, t)
+            if not 2 * cut * answer.barrier_value > (1 - cut) * answer.gain:
+                break
+            cut = min(_cut(answer, np.inf), 0.9 * cut)
         length = t / (answer.local_norm * (answer.local_norm + float(np.linalg.norm(answer.gradient))))
         prices = state.prices + length * answer.gradient
         return state._replace(prices=prices, ahead=prices, barrier=t, cut=_cut(answer, state.ceiling)), answer, length
@@ -159,7 +173,7 @@ class PathGradient(DualMethod):
 
 
 def _cut(answer: Answer, ceiling: float) -> float:
-    gain = omega(float(np.linalg.norm(answer.gradient)) / answer.local_norm)
+    gain = answer.gain
     return gain / (2 * (gain + answer.barrier_value)) if gain > 0 and answer.barrier_value <= ceiling else 0.0
 
 

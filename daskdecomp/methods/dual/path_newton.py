@@ -44,7 +44,9 @@ def constants(delta: float) -> Constants:
     shift = (theta * (kept - beta) - beta) / (1 + 2 * theta)
     room = kept * shift - delta
     exact_shift = (room + 1 - ((room - 1) ** 2 + 4 * delta) ** 0.5) / 2
-    return Constants(first, second, beta, shift, exact_shift, bool(delta) * beta / (2 + beta + 2 * (1 + beta) ** 0.5) / 2)
+    return Constants(
+        first, second, beta, shift, exact_shift, bool(delta) * beta / (2 + beta + 2 * (1 + beta) ** 0.5) / 2
+    )
 
 
 def damped_length(decrement: float, delta: float) -> float:
@@ -84,7 +86,7 @@ class PathNewton(DualMethod):
     state_type = State
     slots: ClassVar = {"iterate": Point, "inner": Inner, "direction": Inner}
     smoothing = "newton"
-    callables: ClassVar = set()
+    also_takes: ClassVar = set()
     patience = 40
     delta: ClassVar[float] = 0.01
 
