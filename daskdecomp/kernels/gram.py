@@ -31,7 +31,8 @@ _KEPT_FACTORS = 6
 class Gram:
     """Solves with A'A + shift I, by conjugate gradients unless a subclass knows better."""
 
-    is_weighted = False
+    is_weighted = is_exact = False
+    """Whether M follows the Hessian, and whether it equals it."""
 
     def __init__(self, A: Map, accuracy: float) -> None:
         self.A, self._accuracy = A, accuracy
@@ -110,10 +111,11 @@ class Basis(NamedTuple):
 class Spectral(Gram):
     """In a basis where A'A is the diagonal `values` and M the diagonal `metric`."""
 
-    def __init__(self, A: Map, basis: Basis, values: np.ndarray, metric: Any) -> None:
+    def __init__(self, A: Map, basis: Basis, values: np.ndarray, metric: Any = 1.0, is_exact: bool = False) -> None:
         super().__init__(A, 0.0)
         self._basis, self._values, self._metric = basis, np.maximum(values, 0), metric
         self._norm, self.is_weighted = metric * basis.weight, isinstance(metric, np.ndarray)
+        self.is_exact = is_exact
         self._recent: list[tuple[np.ndarray, np.ndarray]] = []
 
     def step(self, v: np.ndarray, r: np.ndarray, delta: float, rho: float) -> tuple[np.ndarray, float]:
@@ -191,13 +193,13 @@ def _diagonalise(A: Map, hessian: Product | None) -> Spectral:
     H = None if hessian is None else _columns(hessian, A.n)
     if H is None or not H.trace() > 0:
         values, V = np.linalg.eigh(G)
-        return Spectral(A, Basis(V.T.dot, V.T.dot, V.dot), values, 1.0)
+        return Spectral(A, Basis(V.T.dot, V.T.dot, V.dot), values)
     balance = H.trace() / G.trace()
     M = H + np.diag(_METRIC_FLOOR * (H.diagonal() + 1e-3 * H.diagonal().mean()))
     both = M + balance * G
     values, V = scipy.linalg.eigh(G, both)
     metric = np.maximum(np.einsum("ij,ij->j", V, M @ V), 1e-14)
-    return Spectral(A, Basis((V.T @ both).dot, V.T.dot, V.dot), values, metric)
+    return Spectral(A, Basis((V.T @ both).dot, V.T.dot, V.dot), values, metric, is_exact=True)
 
 
 def _find_spectrum(A: Map, hessian: Product | None) -> Spectral | None:
@@ -208,7 +210,7 @@ def _find_spectrum(A: Map, hessian: Product | None) -> Spectral | None:
         own = basis.coefficients(x)
         values = basis.moments(A.gram(basis.vector(np.ones_like(own)))).real
         if np.linalg.norm(basis.vector(values * own) - image) <= _EXACT * np.linalg.norm(image):
-            return Spectral(A, basis, values, 1.0 if hessian is None else _fit_metric(basis, hessian, x))
+            return Spectral(A, basis, values, *(() if hessian is None else _fit_metric(basis, hessian, x)))
     return None
 
 
@@ -237,13 +239,13 @@ def _cosine(shape: tuple[int, ...]) -> Basis:
     return Basis(forward, forward, lambda a: scipy.fft.idctn(a, norm="ortho").reshape(-1))
 
 
-def _fit_metric(basis: Basis, hessian: Product, x: np.ndarray) -> Any:
-    """The norms of the Hessian's rows in the basis, from probes with coefficients of magnitude 1."""
+def _fit_metric(basis: Basis, hessian: Product, x: np.ndarray) -> tuple[Any, bool]:
+    """The norms of the Hessian's rows in the basis, from probes of magnitude 1; and whether it is diagonal there."""
     squares = []
     for k in range(_METRIC_PROBES):
         own = basis.coefficients(np.roll(x, k)[:: (-1) ** k] * np.roll(x, -k - 1))
         squares.append(np.abs(basis.moments(hessian(basis.vector(own / np.abs(own))))) ** 2)
-        if k and np.allclose(squares[0], squares[k], rtol=0, atol=_EXACT * squares[0].max()):
+        if exact := k > 0 and np.allclose(squares[0], squares[k], rtol=0, atol=_EXACT * squares[0].max()):
             break
     metric = np.sqrt(np.mean(squares, axis=0))
-    return metric + _METRIC_FLOOR * metric.max() if metric.max() > 0 else 1.0
+    return (metric + _METRIC_FLOOR * metric.max(), exact) if metric.max() > 0 else (1.0, False)

@@ -32,7 +32,7 @@ def multiply_transposed(matrix: Any, y: np.ndarray, out: np.ndarray | None = Non
 def _apply(matrix: Any, x: np.ndarray, out: np.ndarray | None, transposed: bool) -> np.ndarray:
     out = np.zeros(matrix.shape[transposed]) if out is None else out
     if isinstance(matrix, np.ndarray):
-        out += x @ matrix if transposed else matrix @ x
+        out += np.dot(x, matrix) if transposed else np.dot(matrix, x)  # `@` can keep the GIL
     elif matrix.data.size:
         (_gather if (matrix.format == "csr") != transposed else _scatter)(
             matrix.indptr, matrix.indices, matrix.data, x, out

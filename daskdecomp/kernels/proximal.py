@@ -23,7 +23,7 @@ class Prox:
         self._terms = [(term, as_index(columns)) for term, columns, _ in part.terms]
         self._bounded = bool(np.isfinite(part.lower).any() or np.isfinite(part.upper).any())
         self._curved = replace(part, terms=tuple(objective.differentiable_terms(part)))
-        self._kinks = objective.l1_vectors(part) 
+        self._kinks = objective.l1_vectors(part)
 
     def __call__(self, r: np.ndarray, D: np.ndarray, guess: np.ndarray) -> np.ndarray:
         u = r / D

@@ -30,7 +30,12 @@ class Subproblem:
     """`simple` holds h: c, a diagonal Q, the bounds and the terms. Unless A'A is diagonal, it has c alone."""
 
     def __init__(
-        self, layout: Layout, simple: Partition, smooth: SmoothPart | None, textbook: bool, fits: Callable[[float], bool]
+        self,
+        layout: Layout,
+        simple: Partition,
+        smooth: SmoothPart | None,
+        textbook: bool,
+        fits: Callable[[float], bool],
     ) -> None:
         self.layout, self.simple, self.smooth = layout, simple, smooth
         self.A, self.rows, self.n = layout.A, as_index(layout.rows), layout.A.n
@@ -55,6 +60,18 @@ class Subproblem:
     def is_weighted(self) -> bool:
         """Whether the metric follows the Hessian, so that delta is about 1."""
         return self.gram.is_weighted if self.layout.diagonal is None else isinstance(self._metric, np.ndarray)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the metric is the Hessian, so that one step solves the subproblem."""
+        return self.layout.diagonal is None and self.gram.is_exact
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        return float(np.dot(self._metric * a, b))
+
+    def within_bounds(self, x: np.ndarray) -> np.ndarray:
+        """For a mean of points that are within them, up to rounding."""
+        return np.clip(x, self.simple.lower, self.simple.upper)
 
     def ridge(self, rho: float) -> float:
         """The least delta."""

@@ -1,7 +1,10 @@
-"""The three inner loops, Algorithms 3.1, 4.1 and 5.1, with the changes of the paper's section 6."""
+"""The three inner loops, Algorithms 3.1, 4.1 and 5.1, with the changes of the paper's section 6.
+
+The default setting replaces the rules that depend on the problem's units, and starts each accelerated loop
+where the last one ended.
+"""
 
 import math
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +13,8 @@ import numpy as np
 from daskdecomp.methods.bosvs.blocks import Subproblem
 from daskdecomp.methods.bosvs.smooth import Sample, SmoothPart
 
-P = lambda name, default: float(os.environ.get(name, default))
 SIGMA, ETA, TAU, DELTA_MIN, DELTA_MAX = 1e-5, 3.0, 1.1, 1e-10, 1e10
-_BACKTRACKS = 200
+_BACKTRACKS, _RESTARTS = 200, 1000
 
 
 class Memory(NamedTuple):
@@ -20,10 +22,16 @@ class Memory(NamedTuple):
 
     bb: float = 1.0
     """The Barzilai-Borwein estimate of f's curvature."""
-    least: float = DELTA_MIN
+    least: float = 0.0
     gamma: float = 0.0
     """Gamma, the sum of the inner steps' lengths; 1 / delta in the generalised method."""
     steps: float = 0.0
+    credit: float = 0.0
+    """What earlier steps gained beyond the line search's demand, and later ones may spend."""
+    curvature: float = 0.0
+    momentum: float = 0.0
+    """The accelerated loop's gamma since its last restart."""
+    restarts: float = 0.0
 
 
 class Sweep(NamedTuple):
@@ -36,108 +44,152 @@ class Sweep(NamedTuple):
 
     @property
     def slack(self) -> float:
-        """The summable epsilon by which the paper relaxes its line searches. It has no scale, so only it does."""
+        """The summable epsilon by which the paper relaxes its line searches."""
         return 10 / self.number**1.1 if self.textbook else 0.0
 
     @property
     def most_steps(self) -> int:
-        return 2000 if self.textbook else int(P("MS", 50))
+        return 2000 if self.textbook else 30
 
 
 class Outcome(NamedTuple):
-    """f at the next x, the point z that the sweep goes on with, and r."""
+    """f at the next x and at the accelerated loop's a, the point z that the sweep goes on with, and r."""
 
     sample: Sample
+    mean: Sample
     z: np.ndarray
     change: float
     memory: Memory
 
 
 class Inner:
-    """One run of an inner loop, from f at x. `force` is minus the gradient at 0 of c'u and the penalty."""
+    """One run of an inner loop. `force` is minus the gradient at 0 of c'u and the penalty."""
 
-    def __init__(self, block: Subproblem, sample: Sample, force: np.ndarray, memory: Memory, sweep: Sweep) -> None:
+    def __init__(self, block: Subproblem, last: Outcome, force: np.ndarray, sweep: Sweep) -> None:
         assert block.smooth is not None
-        self.block, self.start, self.force, self.memory, self.sweep = block, sample, force, memory, sweep
+        self.block, self.last, self.force, self.sweep = block, last, force, sweep
         self.smooth: SmoothPart = block.smooth
-        self.bb = memory.bb
+        self.bb, self.credit = last.memory.bb, last.memory.credit
+        self.least = max(last.memory.least, block.ridge(sweep.rho), DELTA_MIN if sweep.textbook else 1e-6 * self.bb)
+        self.unguarded = False
+        """Whether any delta was above the least one."""
 
     def _trial(self) -> float:
-        """The safeguarded Barzilai-Borwein step. A margin on it saves most backtracking."""
-        least = max(self.memory.least, self.block.ridge(self.sweep.rho))
-        if self.sweep.textbook:
-            return min(max(least, self.bb), max(DELTA_MAX, least))
-        return max(least, P("MG", 1.2) * self.bb)
+        """The safeguarded Barzilai-Borwein step."""
+        return max(self.least, min(self.bb, DELTA_MAX) if self.sweep.textbook else 1.001 * self.bb)
 
-    def _accepts(self, a: Sample, b: Sample, moved: float, delta: float, slack: float) -> bool:
-        """The line search's test on the step from a to b, whose squared length is `moved`."""
+    def _surplus(self, a: Sample, b: Sample, moved: float, delta: float) -> float:
+        """The line search's margin, doubled, on the step from a to b, whose squared length is `moved`."""
         excess, turn = self.smooth.excess(a, b)
-        rounding = 1e-14 * float(np.abs(b.x - a.x) @ np.abs(self.force)) if excess > delta * moved else 0.0
-        if moved > 0 and 0 < turn < math.inf:
-            self.bb = turn / moved
-        elif turn <= 0 < moved:
-            self.bb = delta / ETA
-        return not moved > 0 or excess <= (1 - SIGMA) * delta * moved + 2 * slack + rounding
+        surplus = (1 - SIGMA) * delta * moved - excess
+        if not moved > 0 or (
+            surplus < 0 and excess <= 1e-14 * np.abs(b.x - a.x) @ (np.abs(self.force) + np.abs(a.affine))
+        ):
+            return 0.0
+        if np.isfinite(turn):
+            self.bb = turn / moved if turn > 0 else delta / ETA
+        self.unguarded |= delta > self.least
+        return surplus
 
     def _raised(self, delta: float) -> float:
-        return ETA * delta if self.sweep.textbook or not self.bb > delta else max(1.5 * delta, min(1.2 * self.bb, 100 * delta))
+        if self.sweep.textbook or not self.bb > delta:
+            return ETA * delta
+        return max(1.2 * delta, min(1.05 * self.bb, 100 * delta))
 
     def _search(self, old: Sample, slack: Callable[[float], float]) -> tuple[Sample, float, float]:
         """Step 1b: f at the minimiser of the linearised subproblem, its squared distance, and delta."""
         force, delta = self.force - old.gradient, self._trial()
         for _ in range(_BACKTRACKS):
             u, moved = self.block.step(old.x, force, delta, self.sweep.rho)
-            if self._accepts(old, new := self.smooth.at(u), moved, delta, slack(delta)):
+            surplus = self._surplus(old, new := self.smooth.at(u), moved, delta)
+            if surplus + self.credit + 2 * slack(delta) >= 0:
+                if not self.sweep.textbook:
+                    self.credit = 0.9 * (self.credit + surplus + delta * moved * (delta > self.least))
                 return new, moved, delta
             delta = self._raised(delta)
         return old, 0.0, delta
 
     def _long_enough(self, gamma: float, steps: int) -> bool:
-        return gamma >= self.memory.gamma or steps >= self.memory.steps
+        return gamma >= self.last.memory.gamma or steps >= self.last.memory.steps
 
     def _remember(self, gamma: float, steps: int) -> Memory:
         """Raise the least delta whenever Gamma falls, so that it falls only finitely often."""
-        least = self.memory.least
-        if gamma < self.memory.gamma and (steps > 1 or 1 / gamma > least):
-            least = TAU * (least if self.sweep.textbook else max(least, P("LF", 1e-3) * self.bb))
-        return Memory(self.bb, least, gamma, steps)
+        least = self.last.memory.least
+        if gamma < self.last.memory.gamma and self.unguarded:
+            least = TAU * max(least, DELTA_MIN) if self.sweep.textbook else 1.005 * (least or 1e-4 * self.bb)
+        return Memory(self.bb, least, gamma, steps, self.credit)
 
     def generalised(self) -> Outcome:
-        new, moved, delta = self._search(self.start, lambda delta: self.sweep.slack)
-        return Outcome(new, new.x, moved / delta if self.sweep.textbook else moved * delta, self._remember(1 / delta, 1))
+        new, moved, delta = self._search(self.last.sample, lambda delta: self.sweep.slack)
+        change = moved / delta if self.sweep.textbook else moved * delta
+        return Outcome(new, new, new.x, change, self._remember(1 / delta, 1))
 
     def multistep(self) -> Outcome:
-        sweep, u = self.sweep, self.start
+        sweep, u = self.sweep, self.last.sample
         gamma, total, change = 0.0, np.zeros(u.x.size), 0.0
-        enough = min(0.1 * sweep.error, sweep.error**1.1) if sweep.textbook else P("PS", 0.5) * sweep.error
+        enough = min(0.1 * sweep.error, sweep.error**1.1) if sweep.textbook else sweep.error
         for steps in range(1, sweep.most_steps + 1):
-            u, moved, delta = self._search(u, lambda delta, gamma=gamma: sweep.slack * delta / (gamma + 1 / delta) ** 1.2)
+            u, moved, delta = self._search(u, lambda d, gamma=gamma: sweep.slack * d / (gamma + 1 / d) ** 1.2)  # type: ignore[misc]
             gamma, total, change = gamma + 1 / delta, total + u.x / delta, change + moved
             if self._long_enough(gamma, steps) and math.sqrt(moved / gamma) <= enough:
                 break
-        return Outcome(u, u.x if steps == 1 else total / gamma, change / gamma, self._remember(gamma, steps))
+        z = u.x if steps == 1 else self.block.within_bounds(total / gamma)
+        return Outcome(u, u, z, change / gamma, self._remember(gamma, steps))
+
+    def _accelerate(
+        self, a: Sample, u: Sample, gamma: float, curvature: float
+    ) -> tuple[Sample, Sample, float, float, float]:
+        """Step 1a with the choice (5.2): the next a and u, u's squared distance, delta, and delta / alpha."""
+        for _ in range(_BACKTRACKS):
+            delta = 2 * curvature / (1 + math.sqrt(1 + 4 * gamma * curvature))
+            alpha = 1 / (1 + delta * gamma)
+            middle = self.smooth.between(a, u, alpha)
+            x, moved = self.block.step(u.x, self.force - middle.gradient, delta, self.sweep.rho)
+            mean = self.smooth.between(a, new := self.smooth.at(x), alpha)
+            slack = self.sweep.slack and self.sweep.slack / (gamma + 1 / delta) ** 1.6
+            if self._surplus(middle, mean, alpha**2 * moved, curvature) + 2 * slack >= 0:
+                return mean, new, moved, delta, curvature
+            curvature = self._raised(curvature)
+        return a, u, 0.0, delta, curvature
 
     def accelerated(self) -> Outcome:
-        sweep, smooth = self.sweep, self.smooth
-        a = u = self.start
+        if not self.sweep.textbook:
+            return self._continued()
+        a = u = self.last.sample
         gamma = change = 0.0
-        for steps in range(1, sweep.most_steps + 1):
-            curvature = self._trial()
-            for _ in range(_BACKTRACKS):
-                theta = 1 / curvature
-                delta = 2 / (theta + math.sqrt(theta * (theta + 4 * gamma)))  # (5.2)
-                alpha = 1 / (1 + delta * gamma)
-                middle = smooth.between(a, u, alpha)
-                x, moved = self.block.step(u.x, self.force - middle.gradient, delta, sweep.rho)
-                new = smooth.at(x)
-                mean = smooth.between(a, new, alpha)
-                if self._accepts(middle, mean, alpha**2 * moved, curvature, sweep.slack / (gamma + 1 / delta) ** 1.6):
-                    break
-                curvature = self._raised(curvature)
-            else:
-                new, mean, moved = u, a, 0.0
-            size = np.linalg.norm(mean.x - a.x) if sweep.textbook else math.sqrt(moved * delta * alpha)
-            a, u, gamma, change = mean, new, gamma + 1 / delta, change + moved
-            if self._long_enough(gamma, steps) and size <= P("PS", 0.5) * sweep.error:
+        for steps in range(1, self.sweep.most_steps + 1):
+            before = a
+            a, u, moved, delta, _ = self._accelerate(a, u, gamma, self._trial())
+            gamma, change = gamma + 1 / delta, change + moved
+            if self._long_enough(gamma, steps) and np.linalg.norm(a.x - before.x) <= 0.5 * self.sweep.error:
                 break
-        return Outcome(u, a.x, change / gamma, self._remember(gamma, steps))
+        return Outcome(u, u, a.x, change / gamma, self._remember(gamma, steps))
+
+    def _continued(self) -> Outcome:
+        """The accelerated loop with a and gamma kept from the last sweep, and z the mean of this sweep's u alone.
+
+        Lemma 5.2 then holds with f's Bregman distance at a added to E. Momentum is dropped, finitely often,
+        when it carries u against the way that a is going.
+        """
+        a, u, memory = self.last.mean, self.last.sample, self.last.memory
+        momentum, restarts, curvature = memory.momentum, memory.restarts, memory.curvature
+        gamma, total, change = 0.0, np.zeros(u.x.size), 0.0
+        steps = 0
+        while (steps := steps + 1) <= self.sweep.most_steps:
+            before, ridge = (a.x, u.x), self.block.ridge(self.sweep.rho)
+            trial = max(0.99 * curvature if momentum else 0.0, 1.001 * self.bb, ridge, 1e-3 * curvature)
+            a, u, moved, delta, curvature = self._accelerate(a, u, momentum, trial)
+            gamma, total, change, momentum = (
+                gamma + 1 / delta,
+                total + u.x / delta,
+                change + moved,
+                momentum + 1 / delta,
+            )
+            against = self.block.inner(u.x - before[1], u.x - before[0]) < 0
+            if self.block.is_exact or delta < ridge or (against and restarts < _RESTARTS):
+                a, momentum, restarts = u, 0.0, restarts + 1
+            if math.sqrt(moved / gamma) <= 3 * self.sweep.error:
+                break
+        z = u.x if steps == 1 else self.block.within_bounds(total / gamma)
+        memory = Memory(self.bb, gamma=gamma, curvature=curvature, momentum=momentum, restarts=restarts)
+        return Outcome(u, a, z, change / gamma, memory)

@@ -10,14 +10,14 @@ import numpy as np
 from daskdecomp.kernels import gram
 from daskdecomp.methods.base import Method, Report
 from daskdecomp.methods.bosvs.blocks import Subproblem
-from daskdecomp.methods.bosvs.loops import SIGMA, Inner, Memory, Outcome, P, Sweep
+from daskdecomp.methods.bosvs.loops import SIGMA, Inner, Memory, Outcome, Sweep
 from daskdecomp.methods.bosvs.smooth import Sample
 from daskdecomp.methods.bosvs.splitting import Splitting
 from daskdecomp.methods.measure import measure
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
 
-ALPHA = 0.999
+ALPHA, _RELAXATION = 0.999, 1.6
 # An iteration is as many sweeps as take this many gradients, so that measuring the point costs little.
 _WORK = 10
 _PENALTY_CHANGES = 60
@@ -27,6 +27,8 @@ class State(NamedTuple):
     """The blocks' vectors are joined in the order of the sweep."""
 
     x: np.ndarray
+    means: np.ndarray
+    """The accelerated loops' a."""
     images: np.ndarray
     """Each A_i y_i. Nothing else of y is needed, and these are unique even with dependent columns."""
     multipliers: np.ndarray
@@ -46,10 +48,8 @@ class _Cursor:
     """A block's share of the state."""
 
     block: Subproblem
-    sample: Sample
-    z: np.ndarray
+    last: Outcome
     image: np.ndarray
-    memory: Memory
 
 
 class Bosvs(Method):
@@ -71,22 +71,32 @@ class Bosvs(Method):
         images = np.concatenate([block.A.forward(x) for block, x in zip(form.blocks, variables, strict=True)])
         memories = np.array([Memory() for _ in form.blocks])
         rho, anchor = self._first_penalty(images, multipliers), np.r_[images, multipliers]
-        state = State(np.concatenate(variables), images, multipliers, memories, rho, math.inf, 0, anchor, 0, np.zeros(0))
+        x = np.concatenate(variables)
+        state = State(x, x, images, multipliers, memories, rho, math.inf, 0, anchor, 0, np.zeros(0))
         return self._report(self.resume(state), multipliers)
 
     def _first_penalty(self, images: np.ndarray, multipliers: np.ndarray) -> float:
+        """The paper gives no rule for rho, so `textbook` keeps this one throughout."""
         if images.any() and multipliers.any():
             return float(np.linalg.norm(multipliers) / np.linalg.norm(images))
-        return P("RHO", 1.0)
+        ratios = [
+            gram.mean_eigenvalue(block.smooth.hessian, block.n) / block.gram_size
+            for block in self.splitting.blocks
+            if block.smooth and block.gram_size and not block.smooth.streams
+        ]
+        return 0.1 * max(ratios, default=0.0) or 1.0
 
     def resume(self, state: State) -> State:
         blocks = self.splitting.blocks
-        variables = np.split(state.x, np.cumsum([block.n for block in blocks[:-1]], dtype=int))
-        images = np.split(state.images, np.cumsum([block.layout.rows.size for block in blocks[:-1]], dtype=int))
-        self._cursors = [
-            _Cursor(block, block.smooth.start_at(x) if block.smooth else Sample(x, x), x, image, Memory(*memory))
-            for block, x, image, memory in zip(blocks, variables, images, state.memories, strict=True)
-        ]
+        columns = np.cumsum([block.n for block in blocks[:-1]], dtype=int)
+        rows = np.cumsum([block.layout.rows.size for block in blocks[:-1]], dtype=int)
+        shares = np.split(state.x, columns), np.split(state.means, columns), np.split(state.images, rows)
+        self._cursors = []
+        for block, x, a, image, memory in zip(blocks, *shares, state.memories, strict=True):
+            sample = mean = block.smooth.start_at(x) if block.smooth else Sample(x, x)
+            if block.smooth and not np.array_equal(a, x):
+                mean = block.smooth.at(a)
+            self._cursors.append(_Cursor(block, Outcome(sample, mean, x, 0.0, Memory(*memory.tolist())), image))
         return state
 
     def step(self, state: State) -> tuple[State, Report]:
@@ -98,9 +108,14 @@ class Bosvs(Method):
                 state = self._adapt_penalty(state)
             if any(part.evaluations - count >= _WORK for part, count in zip(smooth, before, strict=True)):
                 break
-        cursors = self._cursors
-        x, memories = np.concatenate([c.sample.x for c in cursors]), np.array([c.memory for c in cursors])
-        return self._report(state._replace(x=x, images=self._images(), memories=memories), estimate)
+        outcomes = [cursor.last for cursor in self._cursors]
+        state = state._replace(
+            x=np.concatenate([last.sample.x for last in outcomes]),
+            means=np.concatenate([last.mean.x for last in outcomes]),
+            images=self._images(),
+            memories=np.array([last.memory for last in outcomes]),
+        )
+        return self._report(state, estimate)
 
     def _images(self) -> np.ndarray:
         return np.concatenate([cursor.image for cursor in self._cursors])
@@ -110,43 +125,39 @@ class Bosvs(Method):
         form, rho, textbook = self.splitting, state.rho, self.settings.textbook
         sweep = Sweep(state.sweeps + 1, rho, state.error, textbook)
         # With two stages no damping is needed, and over-relaxation is sound.
-        alpha, relaxation = (ALPHA, 1.0) if textbook or len(form.stages) > 2 else (1.0, P("RX", 1.6))
+        alpha, relaxation = (ALPHA, 1.0) if textbook or len(form.stages) > 2 else (1.0, _RELAXATION)
         first = len(form.stages[0])
         scaled = state.multipliers / rho
         total = scaled - form.b
         for cursor in self._cursors:
             total[cursor.block.rows] += cursor.image
-        moves, change = [], 0.0
+        moves = []
         for k, cursor in enumerate(self._cursors):
             if k == first and relaxation != 1:
                 total *= relaxation
                 total += (1 - relaxation) * scaled
-            change += self._advance(cursor, cursor.image - total[cursor.block.rows], sweep)
-            moves.append(cursor.block.A.forward(cursor.z) - cursor.image)
+            cursor.last = self._advance(cursor, cursor.image - total[cursor.block.rows], sweep)
+            moves.append(cursor.block.A.forward(cursor.last.z) - cursor.image)
             total[cursor.block.rows] += moves[-1]
-        residual = total - scaled
+        residual, change = total - scaled, sum(cursor.last.change for cursor in self._cursors)
         self._substitute_back(moves, alpha)
         distance = math.sqrt(sum(float(move @ move) for move in moves[first:]))
         infeasibility = float(np.linalg.norm(residual))
         if textbook:
             error = math.sqrt(rho) * (1e-6 * distance + infeasibility) + 1e-6 * math.sqrt(SIGMA / (1 - ALPHA) * change)
         else:
-            error = math.sqrt(rho * (distance**2 + infeasibility**2) + P("TH", 0.1) * change)
+            error = math.sqrt(rho * (distance**2 + infeasibility**2) + 0.1 * change)
         estimate = rho * total
         multipliers = estimate if alpha == 1 else state.multipliers + alpha * rho * residual
         return state._replace(multipliers=multipliers, error=error, sweeps=sweep.number), estimate
 
-    def _advance(self, cursor: _Cursor, target: np.ndarray, sweep: Sweep) -> float:
-        """Step 1 for one block, which is exact where there is no f. Returns r."""
+    def _advance(self, cursor: _Cursor, target: np.ndarray, sweep: Sweep) -> Outcome:
+        """Step 1 for one block, which is exact where there is no f."""
         block, force = cursor.block, cursor.block.force(target, sweep.rho)
-        if block.smooth is None:
-            cursor.z, _ = block.step(cursor.z, force, block.ridge(sweep.rho), sweep.rho)
-            cursor.sample = Sample(cursor.z, cursor.z)
-            return 0.0
-        cursor.sample, cursor.z, change, cursor.memory = type(self).inner_loop(
-            Inner(block, cursor.sample, force, cursor.memory, sweep)
-        )
-        return change
+        if block.smooth is not None:
+            return type(self).inner_loop(Inner(block, cursor.last, force, sweep))
+        z, _ = block.step(cursor.last.z, force, block.ridge(sweep.rho), sweep.rho)
+        return Outcome(Sample(z, z), Sample(z, z), z, 0.0, cursor.last.memory)
 
     def _substitute_back(self, moves: list[np.ndarray], alpha: float) -> None:
         """M'(new y - y) = alpha H (z - y), from the last block up, with each row multiplied by A_i H_i^-1."""
@@ -166,17 +177,21 @@ class Bosvs(Method):
 
         rho changes ever more rarely and finitely often, so the paper's theorems hold from the last change on.
         """
-        due = 2 * P("GR", 1.3) ** state.changes + P("LI", 2) * state.changes
+        due = 2 * 1.3**state.changes + 2 * state.changes
         if state.sweeps < due or state.changes >= _PENALTY_CHANGES or not state.multipliers.size:
             return state
         here = np.r_[self._images(), state.multipliers]
         primal, dual = map(np.linalg.norm, np.split(here - state.anchor, [state.images.size]))
-        wanted = np.nan_to_num(P("BAL", 1.4) * dual / (primal * state.rho), nan=1.0)
-        rho = state.rho * float(np.clip(wanted, 1e-3, 1e2)) ** P("SM", 0.5)
+        if primal <= 1e-11 * np.linalg.norm(here[: state.images.size]) and dual <= 1e-8 * np.linalg.norm(
+            state.multipliers
+        ):
+            return state._replace(changes=state.changes + 1)
+        wanted = np.nan_to_num(2.5 * dual / (primal * state.rho), nan=1.0)
+        rho = state.rho * float(np.clip(wanted, 1e-3, 1e2)) ** 0.5
         return state._replace(rho=rho, anchor=here, changes=state.changes + 1)
 
     def _report(self, state: State, multipliers: np.ndarray) -> tuple[State, Report]:
-        point = self.splitting.point([cursor.z for cursor in self._cursors], multipliers)
+        point = self.splitting.point([cursor.last.z for cursor in self._cursors], multipliers)
         *points, root = self.splitting.gathered.shares(point)
         quality, root = measure(self.engine, "iterate", root, points)
         trail = np.r_[state.trail, quality.worst]

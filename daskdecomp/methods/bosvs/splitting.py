@@ -126,7 +126,9 @@ class Splitting:
         used = np.diff(F.indptr) > 0
         if Q is None and not terms and not used.any():
             return None
-        return SmoothPart(self._engine, None if Q is None else fastest_layout(Q), fastest_layout(F[used]), self._f[used], terms)
+        return SmoothPart(
+            self._engine, None if Q is None else fastest_layout(Q), fastest_layout(F[used]), self._f[used], terms
+        )
 
     def _block(self, layout: Layout, simple: Partition, smooth: SmoothPart | None) -> Subproblem:
         return Subproblem(layout, simple, smooth, self._textbook, self._reserve)
