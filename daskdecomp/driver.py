@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskdecomp.engine import answers
-from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.rounds import Engine, LimitTooSmall
 from daskdecomp.engine.workspace import StateLost
 from daskdecomp.methods.base import Method, Settings
 from daskdecomp.methods.certificates import Proof, find_proof
@@ -73,12 +73,18 @@ class Driver:
                     if self._losses > _LOSSES_WITHOUT_PROGRESS:
                         raise RuntimeError("workers keep dying before an iteration ends; see their logs") from None
                     logger.warning("a worker was lost; going on from the last save")
+                    self._saver.hurry()
+                except LimitTooSmall as error:
+                    raise self.engine.explain(error, lambda engine: self._method(engine).prepare()) from None
         finally:
             self._saver.close()
 
+    def _method(self, engine: Engine) -> Method:
+        return method_class(self.options.method)(engine, self.options.settings)
+
     def _attempt(self) -> Result:
         self.engine.distribute()
-        method = method_class(self.options.method)(self.engine, self.options.settings)
+        method = self._method(self.engine)
         progress = self._begin(method)
         while not (status := self._verdict(progress)):
             if progress.report.doubtful and (proof := self._diagnose(method, progress)):
@@ -113,13 +119,7 @@ class Driver:
         """What still fits the changed problem: x if it has as many variables, prices if as many coupling rows."""
         if (earlier := self.options.warm_start) is None:
             return None
-        catalog, hidden = self.catalog, answers.auxiliary_starts(self.catalog)[-1]
-        sizes = {
-            "x": catalog.n_variables,
-            "row_duals": catalog.n_rows,
-            "auxiliary_x": hidden,
-            "auxiliary_duals": hidden,
-        }
+        catalog, sizes = self.catalog, answers.vector_sizes(self.catalog)
         vectors = {name: earlier._vectors[name] for name, size in sizes.items() if earlier._vectors[name].size == size}
         root = answers.scatter(self.engine, "warm", vectors, catalog.sense)
         if earlier.prices.size == catalog.n_coupling:
@@ -209,7 +209,7 @@ class Driver:
         shared = proof.ray.x[: catalog.n_shared if proof.feasible and 0 in auxiliary(catalog.root.columns) else 0]
         tail = np.r_[shared, hidden.read()]
         shards = [*certificate.shards, HeldShard(range(certificate.size, certificate.size + tail.size), tail)]
-        certificate = Vector(certificate.size + tail.size, shards, certificate.owner)
+        certificate = Vector(certificate.size + tail.size, shards)
         quality, root = measure(
             self.engine, "feasible" if proof.feasible else "best", proof.feasible or progress.best.root
         )

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from daskdecomp.engine.rounds import Engine
-from daskdecomp.engine.scratch import Scratch
+from daskdecomp.engine.scratch import Scratch, detached
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import StoreError
 from daskdecomp.methods.base import Method, Report
 from daskdecomp.methods.measure import Quality, point_of
-from daskdecomp.model.partition import Point
+from daskdecomp.model.catalog import Summary
+from daskdecomp.model.partition import Partition, Point
 from daskdecomp.result import Record, history_array, history_from
 from daskdecomp.store import nodes
 from daskdecomp.store.bundle import Arrays, write_bundle
@@ -58,14 +59,15 @@ class Saver:
 
     def _open(self) -> Checkpoints | None:
         if self._checkpoints is None and self._location is not None:
-            self._checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method)
+            checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method)
             if not self.engine.reaches(self._location):
                 raise StoreError(unreachable(self._location, "they do not see what the client writes there"))
+            self._checkpoints = checkpoints
         elif self._checkpoints is None and self._possible:
             self._scratch = Scratch(self.engine.scratch)
             self._possible = self.engine.reaches(self._scratch.location)
             self._checkpoints = Checkpoints(self._scratch.location, "", self._method) if self._possible else None
-        return self._checkpoints
+        return self._checkpoints if self._possible else None
 
     def save_if_due(self, method: Method, progress: Progress) -> None:
         if self._possible and time.monotonic() >= self._due:
@@ -75,48 +77,81 @@ class Saver:
         if self._location is not None:
             self.save(method, progress)
 
+    def hurry(self) -> None:
+        """A worker was lost, and more may be: save at the next chance."""
+        self._due = 0.0
+
     def save(self, method: Method, progress: Progress) -> bool:
-        """False if there is nowhere to save."""
-        checkpoints, started = self._open(), time.monotonic()
-        if checkpoints is None or self._saved_at == len(progress.history):
-            return checkpoints is not None
+        """False if there is nowhere to save. Only the failure of a save that the user asked for is an error."""
+        started = time.monotonic()
+        try:
+            checkpoints = self._open()
+            if checkpoints is None or self._saved_at == len(progress.history):
+                return checkpoints is not None
+            self._write(checkpoints, method, progress)
+        except StoreError as error:
+            if self._location is not None:
+                raise
+            logger.warning("going on without automatic saves: %s", error)
+            self._possible = False
+            return False
+        self._saved_at, self._due = len(progress.history), started + (time.monotonic() - started) / _SHARE
+        if self._location is None:
+            self._due = max(self._due, started + _UNASKED_AFTER)
+        return True
+
+    def _write(self, checkpoints: Checkpoints, method: Method, progress: Progress) -> None:
         path, apart = checkpoints.begin(), progress.best is not progress.report
-        totals = self.engine.round("save-checkpoint", _save, checkpoints.location, path, list(method.slots), apart)
         records = {"state": progress.state}
         for name in ("report", "best"):
             report = getattr(progress, name)
             records |= {f"{name} quality": report.quality, f"{name} root": report.root}
         arrays, values = _flatten(records)
         values |= {"outlook": [float(v) for v in progress.report[2:]], "diagnosed": progress.diagnosed, "apart": apart}
-        digests = [digest for _, digest in sorted(totals.get("digests", {}).items())]
-        checkpoints.commit(path, arrays | {"history": history_array(progress.history)}, values, digests)
-        self._saved_at, self._due = len(progress.history), started + (time.monotonic() - started) / _SHARE
-        if self._location is None:
-            self._due = max(self._due, started + _UNASKED_AFTER)
-        return True
+        try:
+            totals = self.engine.round("save-checkpoint", _save, checkpoints.location, path, list(method.slots), apart)
+            digests = [digest for _, digest in sorted(totals.get("digests", {}).items())]
+            checkpoints.commit(path, arrays | {"history": history_array(progress.history)}, values, digests)
+        except StoreError:
+            checkpoints.discard(path)
+            raise
 
     def restore(self, method: Method) -> Progress | None:
         """The newest save that reads whole, with its slots filled; None if there has been none."""
         checkpoints = self._open() if self._location else self._checkpoints
-        failure = None
-        for path in checkpoints.finished() if checkpoints else ():
-            assert checkpoints is not None
+        self._saved_at, failure = -1, None
+        if checkpoints is None:
+            return None
+        for path in checkpoints.finished():
             try:
-                save = checkpoints.read(path)
-                self.engine.round("load-checkpoint", _load, method.slots, save.values["apart"], each=save.partitions)
+                progress = self._read(checkpoints, path, method)
             except StoreError as error:
                 logger.warning("skipping a damaged checkpoint: %s", error)
                 failure = failure or error
                 continue
             checkpoints.trust(path)
-            with nodes.damaged(checkpoints.location, path):
-                progress = _progress(method, save.arrays, save.values)
             self._saved_at = len(progress.history)
             return progress
         if failure is not None and self._location is not None:
             raise StoreError(f"no save in {self._location.name} is whole; delete it to start again: {failure}")
-        self._saved_at = -1
         return None
+
+    def _read(self, checkpoints: Checkpoints, path: str, method: Method) -> Progress:
+        save, catalog = checkpoints.read(path), self.engine.catalog
+        with nodes.damaged(checkpoints.location, path):
+            progress = _progress(method, save.arrays, save.values)
+            if len(save.partitions) != len(catalog.entries):
+                raise ValueError(f"it has {len(save.partitions)} partitions, not {len(catalog.entries)}")
+            for report in (progress.report, progress.best):
+                _require_covers(report.root, catalog.root)
+        apart = progress.best is not progress.report
+        self.engine.round("load-checkpoint", _load, method.slots, apart, each=save.partitions)
+        return progress
+
+
+def _require_covers(point: Any, sizes: Partition | Summary) -> None:
+    if not (point.x.ndim == point.y.ndim == 1 and point.x.size >= sizes.n and point.y.size >= sizes.p):
+        raise ValueError("a point is smaller than the problem")
 
 
 def _progress(method: Method, arrays: Arrays, values: dict) -> Progress:
@@ -125,7 +160,7 @@ def _progress(method: Method, arrays: Arrays, values: dict) -> Progress:
             _record(Quality, f"{name} quality", arrays, values), _record(Point, f"{name} root", arrays, values)
         )
 
-    barrier, step, doubtful, stalled = values["outlook"]
+    barrier, step, doubtful, stalled = map(float, values["outlook"])
     last = report("report")._replace(barrier=barrier, step=step, doubtful=bool(doubtful), stalled=bool(stalled))
     state, history = _record(method.state_type, "state", arrays, values), history_from(arrays["history"])
     return Progress(state, last, report("best") if values["apart"] else last, history, values["diagnosed"])
@@ -145,7 +180,14 @@ def _flatten(records: Mapping[str, Any]) -> tuple[Arrays, dict]:
 def _record(kind: Any, name: str, arrays: Arrays, values: dict) -> Any:
     """A field that the save lacks takes its default, so that a method may gain fields."""
     found = {**arrays, **values}
-    return kind(**{key: found[f"{name}.{key}"] for key in kind._fields if f"{name}.{key}" in found})
+    fields = {key: found[f"{name}.{key}"] for key in kind._fields if f"{name}.{key}" in found}
+    for key, value in fields.items():
+        declared = kind.__annotations__[key]
+        if declared in (float, int, bool):
+            fields[key] = declared(value + 0)
+        elif declared is np.ndarray and not isinstance(value, np.ndarray):
+            raise TypeError(f"{name}.{key} is not an array")
+    return kind(**fields)
 
 
 def _save(part: Part, totals: Totals, location: Location, path: str, slots: list[str], apart: bool) -> None:
@@ -159,10 +201,13 @@ def _save(part: Part, totals: Totals, location: Location, path: str, slots: list
 
 def _load(part: Part, totals: Totals, slots: Mapping[str, Any], apart: bool) -> None:
     arrays, values = part.given.read()
-    for name, kind in {**slots, **({"best": Point} if apart else {})}.items():
-        part[name] = _record(kind, name, arrays, values)
-    if not apart:
-        part.alias("best", "iterate")
+    with nodes.damaged(part.given.location, part.given.path):
+        for name, kind in {**slots, **({"best": Point} if apart else {})}.items():
+            part[name] = detached(_record(kind, name, arrays, values))
+        if not apart:
+            part.alias("best", "iterate")
+        for name in ("iterate", "best"):
+            _require_covers(part[name], part.entry.summary)
 
 
 def _fingerprint(engine: Engine) -> str:

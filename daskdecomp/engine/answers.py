@@ -1,8 +1,10 @@
 """Moving points between the partitions' slots and vectors in the user's order."""
 
 import itertools
+import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,15 +12,19 @@ from dask.task_spec import Task
 
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.scratch import Scratch
+from daskdecomp.engine.spool import Spool, for_tasks
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point, auxiliary
-from daskdecomp.store.location import Location
-from daskdecomp.store.vectors import CHUNK, HeldShard, Vector
+from daskdecomp.store.vectors import CHUNK, HeldShard, Shard, Vector
 
 Vectors = Mapping[str, Vector]
 """x, row_duals, and the auxiliary columns' and rows' values: the root's first, then each partition's."""
+
+_BATCH_BYTES = 2**26
+# On a cluster, a vector in the client's memory would travel in the graph of every computation on it.
+_LARGEST_HELD = {False: math.inf, True: 2**23}
 
 
 def auxiliary_starts(catalog: Catalog) -> list[int]:
@@ -28,22 +34,45 @@ def auxiliary_starts(catalog: Catalog) -> list[int]:
     ]
 
 
+def vector_sizes(catalog: Catalog) -> dict[str, int]:
+    hidden = auxiliary_starts(catalog)[-1]
+    return {"x": catalog.n_variables, "row_duals": catalog.n_rows, "auxiliary_x": hidden, "auxiliary_duals": hidden}
+
+
+def _in_batches(engine: Engine, given: Sequence[Any]) -> Iterator[list]:
+    """`each` for rounds in which only some partitions take part, so that the client holds few points at once."""
+    sizes = [16 * (entry.summary.n + entry.summary.p) for entry in engine.catalog.entries]
+    most = min(max(engine.spare_bytes() / 8, _BATCH_BYTES / 16), _BATCH_BYTES)
+    engine.set_aside("a batch", min(sum(sizes), most))
+    ends = itertools.accumulate(sizes)
+    for _, batch in itertools.groupby(enumerate(ends), key=lambda pair: pair[1] // most):
+        chosen = {index for index, _ in batch}
+        yield [item if index in chosen else None for index, item in enumerate(given)]
+
+
 def gather(engine: Engine, slot: str, root: Point, sense: float) -> dict[str, Vector]:
-    """The point in a slot, with duals times `sense`. One too large for memory goes to scratch files that it owns."""
-    catalog, starts, owner = engine.catalog, auxiliary_starts(engine.catalog), None
-    if 24 * (catalog.n_variables + catalog.n_rows) > engine.spare_bytes():
-        owner = Scratch(engine.scratch)
-        owner = owner if engine.reaches(owner.location) else None
-    totals = engine.round("gather-answer", _export, slot, sense, owner and owner.location, each=starts[1:])
-    sizes = {
-        "x": catalog.n_variables,
-        "row_duals": catalog.n_rows,
-        "auxiliary_x": starts[-1],
-        "auxiliary_duals": starts[-1],
-    }
-    own = _shards(catalog.root, root, sense, 0)
-    vectors = {name: Vector(size, [own[name], *totals.get(name, {}).values()], owner) for name, size in sizes.items()}
-    return vectors if owner else {name: Vector.of(vector.read()) for name, vector in vectors.items()}
+    """The point in a slot, with duals times `sense`. One too large for memory goes to a file that it owns."""
+    sizes, starts, spool = vector_sizes(engine.catalog), auxiliary_starts(engine.catalog), None
+    if (size := 8 * sum(sizes.values())) > max(min(engine.spare_bytes(), _LARGEST_HELD[engine.remote]), 2**20):
+        shared = Scratch(engine.scratch) if engine.remote else None
+        spool = Spool(engine.scratch, shared if shared and engine.reaches(shared.location) else None)
+    else:
+        engine.set_aside(slot, size)
+    held = {name: np.zeros(0 if spool else size) for name, size in sizes.items()}
+    spooled: dict[str, list[Shard]] = {name: [] for name in sizes}
+
+    def keep(shards: Mapping[str, HeldShard]) -> None:
+        for name, shard in shards.items():
+            if spool is None:
+                shard.place(held[name], 0)
+            elif shard.values.size:
+                spooled[name].append(spool.append(shard))
+
+    keep(_shards(engine.catalog.root, root, sense, 0))
+    for each in _in_batches(engine, starts[1:-1]):
+        for shards in engine.round("gather-answer", _export, slot, sense, each=each)["shards"].values():
+            keep(shards)
+    return {name: Vector(size, spooled[name]) if spool else Vector.of(held[name]) for name, size in sizes.items()}
 
 
 def _hidden(data: Partition) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +93,9 @@ def _shards(data: Partition, point: Point, sense: float, start: int) -> dict[str
     }
 
 
-def _export(part: Part, totals: Totals, slot: str, sense: float, location: Location | None) -> None:
-    for name, shard in _shards(part.data, part[slot], sense, part.given).items():
-        if shard.values.size:
-            totals.collect(name, part.index, shard.write(location, f"{name}-{part.index}") if location else shard)
+def _export(part: Part, totals: Totals, slot: str, sense: float) -> None:
+    if part.given is not None:
+        totals.collect("shards", part.index, _shards(part.data, part[slot], sense, part.given))
 
 
 def restricted(catalog: Catalog, vectors: Vectors) -> list[tuple[dict[str, Vector], int]]:
@@ -93,16 +121,19 @@ def read_point(data: Partition, vectors: Vectors, start: int, sense: float) -> P
 
 def scatter(engine: Engine, slot: str, vectors: Vectors, sense: float) -> Point:
     """Fill a slot from vectors, and return the root's share."""
-    engine.round("spread-point", _import, slot, sense, each=restricted(engine.catalog, vectors))
+    for each in _in_batches(engine, restricted(engine.catalog, vectors)):
+        engine.round("spread-point", _import, slot, sense, each=each)
     return read_point(engine.catalog.root, vectors, 0, sense)
 
 
 def _import(part: Part, totals: Totals, slot: str, sense: float) -> None:
-    vectors, start = part.given
-    part[slot] = read_point(part.data, vectors, start, sense)
+    if part.given is not None:
+        vectors, start = part.given
+        part[slot] = read_point(part.data, vectors, start, sense)
 
 
 def as_dask_array(vector: Vector, label: str) -> da.Array:
+    vector = for_tasks(vector)
     name, starts = f"{label}-{uuid.uuid4().hex}", range(0, max(vector.size, 1), CHUNK)
     spans = [(start, min(start + CHUNK, vector.size)) for start in starts]
     graph = {(name, k): Task((name, k), Vector.read, vector.restrict(*ends), *ends) for k, ends in enumerate(spans)}

@@ -24,12 +24,16 @@ def active_client(client: Any) -> Any:
     if client is None:
         if dask.config.get("scheduler", None) in ("threads", "threading", "sync", "synchronous", "single-threaded"):
             return None
+        if hasattr(distributed.worker.thread_state, "key"):  # a solve inside a task would wait for its own thread
+            return None
         try:
             return distributed.get_client() if dask.config.get("scheduler", None) else distributed.default_client()
         except ValueError:
             return None
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a distributed.Client or None, found {type(client).__name__}")
+    if client.asynchronous:
+        raise InputError("client is asynchronous; make it without asynchronous=True")
     if client.status != "running":
         raise InputError(f"client is {client.status}; it must be running")
     return client

@@ -1,235 +1,190 @@
 """Rounds on a `distributed` cluster.
 
-Each group of partitions stays on one worker, which keeps its data and state between rounds. Only
-totals are Dask results, so the scheduler remembers nothing of past rounds. When a worker goes, its
-state goes too: the round raises StateLost, and the driver goes back to its last save.
+Each partition stays on one worker, which keeps its data and state between rounds. Only totals are
+Dask results, so the scheduler remembers nothing of past rounds. When a worker goes, its state goes
+too: the round raises StateLost, and the driver goes back to its last save.
 """
 
 import contextlib
 import functools
 import itertools
-import threading
+import pickle
 import time
 import uuid
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-from distributed import Client, KilledWorker, get_worker
-from distributed.client import FutureCancelledError
+import cloudpickle
+from dask.task_spec import Task
+from distributed import Client
 
-from daskdecomp.engine import memory
-from daskdecomp.engine.rounds import Engine, SingleThreadedBlas, balance, reduction_graph
-from daskdecomp.engine.totals import Totals
-from daskdecomp.engine.workspace import Budget, Round, StateLost, Workspace
-from daskdecomp.errors import InputError, StoreError
-from daskdecomp.model.catalog import Catalog, Entry
+from daskdecomp.engine import memory, worker
+from daskdecomp.engine.dispatch import POLL_SECONDS, Dispatcher, workers_reach
+from daskdecomp.engine.rounds import FAN_IN, Engine, LimitTooSmall, reduction_graph
+from daskdecomp.engine.totals import Totals, merge, merge_into
+from daskdecomp.engine.workspace import Budget, Round, StateLost
+from daskdecomp.model.catalog import Catalog
 from daskdecomp.store.location import Location
-from daskdecomp.store.problems import require_reachable
 
-# Dask pauses a worker at 80% of its limit.
-_WORKER_SHARE = 0.75
-_POLL_SECONDS = 0.5
-_WAIT_FOR_WORKERS = 600
+__all__ = ["ClusterEngine", "workers_reach"]
 
-_workspaces: dict[tuple[str, str], Workspace] = {}
-_lock = threading.Lock()
+_PARCEL_BYTES = 32 * 2**20
+# Below this the client adds the last few totals itself, which saves a hop between workers.
+_SMALL_TOTALS = 16 * 2**20
 
 
-def _workspace_key(run: str) -> tuple[str, str]:
-    return run, get_worker().address
-
-
-def _worker_budget(budget: Budget, task_bytes: int) -> Budget:
-    worker = get_worker()
-    limit = worker.memory_manager.memory_limit
-    reserve = memory.RUNTIME_RESERVE + worker.state.nthreads * task_bytes
-    return replace(budget, limit=int(_WORKER_SHARE * limit) if limit else memory.default_limit(), reserve=reserve)
-
-
-def _adopt(run: str, lease: str, group: int, entries: dict[int, Entry], number: int, budget: Budget) -> Totals:
-    require_reachable(next(iter(entries.values())))
-    worker, key = get_worker(), _workspace_key(run)
-    with _lock:
-        if key not in _workspaces:
-            SingleThreadedBlas.acquire()
-            scratch = budget.scratch or worker.local_directory
-            _workspaces[key] = Workspace(replace(_worker_budget(budget, budget.reserve), scratch=scratch))
-            worker.loop.add_callback(_close_when_abandoned, worker, run, f"lease-{lease}")
-    _workspaces[key].adopt(group, entries, number)
-    return Totals()
-
-
-def _close_when_abandoned(worker: Any, run: str, lease: str) -> None:
-    """The scheduler drops the lease when the client ends the run, and also when the client is killed."""
-    if lease in worker.state.tasks and worker.state.tasks[lease].state == "memory":
-        worker.loop.call_later(1, _close_when_abandoned, worker, run, lease)
-    else:
-        _close(run, worker)
-
-
-def _close(run: str, dask_worker: Any) -> None:
-    with _lock:
-        workspace = _workspaces.pop((run, dask_worker.address), None)
-    if workspace is not None:
-        workspace.close()
-        SingleThreadedBlas.release()
-        memory.release_free_memory()
-
-
-def _run_group(run: str, group: int, work: Round, given: dict | None) -> Totals:
-    workspace = _workspaces.get(_workspace_key(run))
-    if workspace is None:
-        raise StateLost
-    budget = replace(_worker_budget(work.budget, work.budget.reserve), scratch=workspace.budget.scratch)
-    return workspace.run(group, replace(work, budget=budget), given)
-
-
-def _sees(location: Location, key: str) -> bool:
-    try:
-        return location.read(key) is not None
-    except StoreError:
-        return False
-
-
-def _worker_baseline() -> int:
-    memory.release_free_memory()
-    return memory.resident_bytes()
-
-
-@contextlib.contextmanager
-def _probe(location: Location) -> Iterator[str]:
-    key = f"probe-{uuid.uuid4().hex[:8]}.partial"
-    location.write(key, [b"probe"])
-    try:
-        yield key
-    finally:
-        location.remove(key)
-
-
-def workers_reach(client: Client, location: Location) -> bool:
-    """Whether every worker sees what the client writes at `location`."""
-    with _probe(location) as key:
-        return all(client.run(_sees, location, key, on_error="ignore").values())
+@dataclass
+class _Home:
+    address: str
+    threads: int
+    room: worker.Room
+    indices: list[int]
+    budget: Budget = Budget(0, 0, 0)
 
 
 class ClusterEngine(Engine):
-    """`Budget.reserve` is for one task here; each worker works out its own budget from it."""
-
     remote = True
 
     def __init__(self, catalog: Catalog, memory_limit: int | None, scratch: str | None, client: Client) -> None:
         super().__init__(catalog, memory_limit, scratch)
-        self.client = client
+        self._dispatcher = Dispatcher(client)
         self._id = ""
-        self._homes: list[str] = []
+        self._homes: list[_Home] = []
+        self._places: list[_Home] = []
         self._leases: dict[str, Any] = {}
+        self._anchors: dict[Any, Any] = {}
         self._known: set[str] = set()
-        self._rooms: list[tuple[float, int, int]] = []
         self._looked = 0.0
-
-    def _workers(self) -> dict[str, dict]:
-        workers = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
-        return {address: w for address, w in sorted(workers.items()) if w.get("status") in (None, "running", "paused")}
 
     def _shortfall(self, task_bytes: float) -> float:
         """The worker limit that would do, or 0 if every worker's own does."""
-        for limit, baseline, tasks in self._rooms:
-            needed = (baseline + memory.RUNTIME_RESERVE / 2 + tasks * self._task_bytes(task_bytes)) / 0.9
-            if limit and needed > limit:
-                return needed
+        for room in (home.room for home in self._homes):
+            needed = room.baseline + room.runtime + self._largest + task_bytes
+            if needed > room.most:
+                return needed * room.limit / room.comfortable
         return 0
 
     def fits(self, task_bytes: float, client_bytes: float) -> bool:
-        return not self._shortfall(task_bytes) and self._baseline + client_bytes <= self._budget.limit
+        unlimited = [home.room.comfortable for home in self._homes if not home.room.limit]
+        roomy = not self._shortfall(task_bytes) and all(task_bytes < size for size in unlimited)
+        return roomy and self._baseline + client_bytes <= self._limit
 
-    def _reserve(self, purpose: str) -> None:
-        if needed := self._shortfall(self._needs[0]):
-            advice = f"{memory.format_size(1.05 * needed)} each would do, or fewer threads a worker"
-            raise InputError(f"the workers' memory limit is too small for {purpose}: {advice}")
-        self._budget = replace(self._budget, reserve=self._task_bytes(self._needs[0]))
+    def _regroup(self, purpose: str) -> None:
+        task_bytes, client_bytes = self._needed()
+        if needed := self._shortfall(task_bytes):
+            advice = f"{memory.format_size(needed)} each would do, unless its factors need more"
+            raise LimitTooSmall(f"the workers' memory limit is too small for {purpose}: {advice}")
+        if self._strict and self._baseline + client_bytes > self._limit:
+            raise self._refusal(purpose, 1.1 * (self._baseline + self._runtime + client_bytes))
+        self.groups, self._places, each = [], [], self._largest + int(task_bytes)
+        for home in self._homes:
+            room = home.room
+            tasks = int(min(max((room.comfortable - room.baseline - room.runtime) // each, 1), home.threads))
+            groups = self._deal(home.indices, tasks)
+            # A worker that adds up totals holds those that it has fetched, too.
+            summing = 0 if self._tops() >= len(self._known) else FAN_IN * min(task_bytes, client_bytes / 2)
+            home.budget = Budget(int(room.comfortable), int(len(groups) * each + summing), room.runtime)
+            self.groups += groups
+            self._places += [home] * len(groups)
+
+    def _tops(self) -> int:
+        return FAN_IN if self._needed()[1] < _SMALL_TOTALS else 1
 
     def distribute(self) -> None:
         self._release()
-        if not self._workers():
-            self.client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-        workers = self._workers()
-        baselines = self.client.run(_worker_baseline, on_error="ignore")
-        if not workers or workers.keys() - baselines.keys():
-            raise StateLost
-        threads = max(worker["nthreads"] for worker in workers.values())
+        workers = self._dispatcher.await_workers()
+        threads = max(details["nthreads"] for details in workers.values())
         places = [address for turn in range(threads) for address, w in workers.items() if turn < w["nthreads"]]
-        self.groups, self._copies = balance(self._weights(), len(places)), []
-        self._id, self._homes, self._known = uuid.uuid4().hex, places[: len(self.groups)], set(workers)
-        self._rooms = [(workers[a]["memory_limit"], baselines[a], self._homes.count(a)) for a in set(self._homes)]
-        self._reserve("its largest block")
-        for address in set(self._homes):
-            self._leases[address] = self.client.submit(int, key=f"lease-{uuid.uuid4().hex}", workers=[address])
-        self._await(list(self._leases.values()))
-        tasks = []
-        for group, home in enumerate(self._homes):
-            entries = {index: self.catalog.entries[index] for index in self.groups[group]}
-            key, lease = (f"adopt-partitions-{self._id}", group), self._leases[home].key.removeprefix("lease-")
-            args = self._id, lease, group, self._send(entries, home), self._number, self._budget
-            tasks.append(self.client.submit(_adopt, *args, key=key, workers=[home]))
-        self._await(tasks)
+        shares: dict[str, list[int]] = {}
+        for address, group in zip(places, self._deal(self._indices, len(places)), strict=False):
+            shares[address] = sorted([*shares.get(address, ()), *group])
+        self._id, self._known, self._copies = uuid.uuid4().hex, set(workers), []
+        opening = functools.partial(worker.open_run, self._id, self.scratch)
+        rooms = self._dispatcher.call("open-workspace", dict.fromkeys(shares, opening)) if shares else {}
+        self._leases = dict(zip(rooms, self._dispatcher.futures, strict=True))
+        self._homes = [_Home(a, workers[a]["nthreads"], rooms[a], indices) for a, indices in shares.items()]
+        self._regroup("its largest block")
+        if all(entry.source.cost != "none" for entry in self.catalog.entries):
+            self._assign()
+        else:
+            self._hand_over()
 
-    def _send(self, entries: dict[int, Entry], home: str) -> Any:
-        """Partitions that exist only in the client's memory go around the graph."""
-        if all(entry.source.cost != "none" for entry in entries.values()):
-            return _Parcel(entries)
-        try:
-            return self.client.scatter([_Parcel(entries)], workers=[home], hash=False, timeout=10)[0]
-        except (OSError, TimeoutError) as error:
-            raise StateLost from error
+    def _assign(self) -> None:
+        """Tell each worker where its partitions are."""
+        calls = {}
+        for home in self._homes:
+            entries = worker.Parcel({index: self.catalog.entries[index] for index in home.indices})
+            calls[home.address] = functools.partial(worker.adopt, self._id, home.budget, entries)
+        for failure in self._dispatcher.call("adopt-partitions", calls).values() if calls else ():
+            if failure is not None:
+                raise failure
+
+    def _hand_over(self) -> None:
+        """Send partitions that exist only in the client's memory, a few at a time so that they can be spilled."""
+        client, pending = self._dispatcher.client, {}
+        turns = itertools.zip_longest(*([(home, parcel) for parcel in self._parcels(home)] for home in self._homes))
+        for home, parcel in filter(None, itertools.chain.from_iterable(turns)):
+            self._confirm(pending.pop(home.address, None), home.address)
+            args = self._id, home.budget, self._dispatcher.send(parcel, home.address)
+            key = f"adopt-partitions-{uuid.uuid4().hex}"
+            pending[home.address] = client.submit(worker.adopt, *args, key=key, workers=[home.address])
+            del args
+        for address, future in pending.items():
+            self._confirm(future, address)
+
+    def _confirm(self, future: Any, address: str) -> None:
+        if future is not None and (failure := self._dispatcher.result(future, address)) is not None:
+            raise failure
+
+    def _parcels(self, home: _Home) -> Iterator[worker.Parcel]:
+        parcel, size = worker.Parcel(), 0
+        for index in home.indices:
+            entry = self.catalog.entries[index]
+            if parcel and size + entry.summary.nbytes > _PARCEL_BYTES:
+                yield parcel
+                parcel, size = worker.Parcel(), 0
+            parcel[index], size = entry, size + entry.summary.nbytes
+        yield parcel
 
     def _run(self, name: str, work: Round, given: list) -> Totals:
-        leaves = [functools.partial(_run_group, self._id, group, work, own) for group, own in enumerate(given)]
-        graph, top = reduction_graph(name, leaves)
-        futures: dict[Any, Any] = {}
-        for (key, task), home in itertools.zip_longest(graph.items(), self._homes):
-            inputs = [futures[reference.key] for reference in task.args]
-            futures[key] = self.client.submit(task.func, *inputs, key=key, workers=home and [home])
-        return self._await([futures[top]])[0]
-
-    def _await(self, futures: list) -> list:
-        """The results, unless a worker that holds state goes first: its tasks would wait for ever."""
-        results = []
-        try:
-            for future in futures:
-                while True:
-                    try:
-                        results.append(future.result(timeout=_POLL_SECONDS))
-                        break
-                    except TimeoutError:
-                        if future.status == "error":
-                            raise
-                        if set(self._homes) - self._workers().keys():
-                            raise StateLost from None
-        except (KilledWorker, FutureCancelledError) as error:
-            raise StateLost from error
-        return results
+        pickled = cloudpickle.dumps(work, pickle.HIGHEST_PROTOCOL)
+        leaves = [
+            functools.partial(worker.run_group, self._id, k, group, home.budget, pickled, cloudpickle.dumps(own))
+            for k, (group, home, own) in enumerate(zip(self.groups, self._places, given, strict=True))
+        ]
+        graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, merge, self._tops())
+        homes: dict[Any, str] = {}
+        for (key, task), home in itertools.zip_longest(graph.items(), self._places):
+            homes[key] = home.address if home else homes[task.args[0].key]
+        # The scheduler keeps a record of every group of tasks that has emptied. An anchor stops them emptying.
+        for key, address in list(homes.items()):
+            if (anchor := (key[0], 0, 0)) not in self._anchors:
+                graph[anchor], homes[anchor], self._anchors[anchor] = Task(anchor, int), address, None
+        return merge_into(*self._dispatcher.run(graph, homes, tops, self._anchors))
 
     def _release(self) -> None:
-        leases, self._leases = self._leases, {}
-        if leases and self.client.status == "running":
-            with contextlib.suppress(OSError):
-                self.client.run(_close, self._id, on_error="ignore")
+        dispatcher, homes, self._homes = self._dispatcher, self._homes, []
+        for future in filter(None, [*dispatcher.futures, *self._anchors.values(), *self._leases.values()]):
+            future.release()
+        dispatcher.futures, self._anchors, self._leases = [], {}, {}
+        # Without the lease a workspace closes within a second. This makes it so before the call returns.
+        if homes and dispatcher.client.status == "running":
+            with contextlib.suppress(OSError, StateLost):
+                alive, closing = dispatcher.workers(), functools.partial(worker.close_run, self._id)
+                dispatcher.call("close-workspace", {h.address: closing for h in homes if h.address in alive})
+            dispatcher.futures = []
 
     def spare_bytes(self) -> float:
-        return 32 * 2**20
+        return (self._limit - self._baseline - self._needed()[1]) / 4
 
     def reaches(self, location: Location) -> bool:
-        return workers_reach(self.client, location)
+        return workers_reach(self._dispatcher.client, location)
 
     def workers_joined(self) -> bool:
-        if len(self.groups) == len(self.catalog.entries) or time.monotonic() - self._looked < _POLL_SECONDS:
+        if time.monotonic() - self._looked < POLL_SECONDS or len(self.groups) == len(self._indices):
             return False
         self._looked = time.monotonic()
-        joined = self._workers().keys() - self._known
+        joined = self._dispatcher.workers().keys() - self._known
         self._known |= joined
         return bool(joined)
-
-
-class _Parcel(dict):
-    """A dictionary that Dask passes on as it is, without looking inside for keys."""

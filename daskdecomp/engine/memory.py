@@ -2,8 +2,11 @@
 
 import contextlib
 import ctypes
+import functools
 import math
+import os
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +16,10 @@ from dask.utils import parse_bytes
 from daskdecomp.errors import InputError
 
 _DEFAULT_SHARE = 0.6
-# Room for Numba's compiler, which may run in the middle of a first solve, and for BLAS buffers.
-RUNTIME_RESERVE = 140 * 10**6
+# Room for Numba's compiler, which may run in the middle of any solve, and for BLAS buffers. About half
+# of it is taken once and for all by a process's first kernel.
+RUNTIME_RESERVE, _RUNTIME_ONCE = 170 * 10**6, 70 * 10**6
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def parse_size(value: Any, field: str) -> int:
@@ -40,15 +45,25 @@ def resident_bytes() -> int:
     return psutil.Process().memory_info().rss
 
 
-def default_limit() -> int:
-    """What the process holds, plus a share of what the machine or its container has left."""
+def runtime_reserve() -> int:
+    """What the compiler and the libraries may still add to this process."""
+    return RUNTIME_RESERVE - _RUNTIME_ONCE * ("numba.np.linalg" in sys.modules)
+
+
+def available_bytes() -> int:
+    """What the machine or its container has left."""
     available, held = psutil.virtual_memory().available, resident_bytes()
     for path in _cgroup_limits():
         with contextlib.suppress(OSError, ValueError):
             available = min(available, int(path.read_text()) - held)
-    return held + int(_DEFAULT_SHARE * max(available, 0))
+    return max(available, 0)
 
 
+def default_limit() -> int:
+    return resident_bytes() + int(_DEFAULT_SHARE * available_bytes())
+
+
+@functools.cache
 def _cgroup_limits() -> list[Path]:
     """The limit files of this process's control groups and their ancestors, in either version."""
     groups = [Path("/")]
@@ -56,10 +71,24 @@ def _cgroup_limits() -> list[Path]:
         groups += [Path(line.split(":", 2)[-1]) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     names = {str(level).lstrip("/") for group in groups for level in (group, *group.parents)}
     top = Path("/sys/fs/cgroup")
-    return [path for n in names for path in (top / n / "memory.max", top / "memory" / n / "memory.limit_in_bytes")]
+    files = [path for n in names for path in (top / n / "memory.max", top / "memory" / n / "memory.limit_in_bytes")]
+    return [path for path in files if os.path.exists(path)]
 
 
 def release_free_memory() -> None:
     """Return freed heap pages to the system, where the C library keeps them otherwise."""
+    _call_allocator("malloc_trim", 0)
+
+
+def reuse_free_memory() -> None:
+    """Have glibc keep freed arrays for the next partition; fresh pages cost more than a pass over them.
+
+    These are the thresholds at which it would arrive by itself, but for the setting that Dask gives its workers.
+    """
+    _call_allocator("mallopt", _M_MMAP_THRESHOLD, 32 * 2**20)
+    _call_allocator("mallopt", _M_TRIM_THRESHOLD, 64 * 2**20)
+
+
+def _call_allocator(function: str, *args: int) -> None:
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        getattr(ctypes.CDLL(None), function)(*args)

@@ -2,12 +2,11 @@
 
 import functools
 import heapq
+import itertools
 import threading
 import time
-import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask
@@ -17,13 +16,16 @@ from dask.task_spec import Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from daskdecomp.engine import memory
-from daskdecomp.engine.totals import Totals, merge
+from daskdecomp.engine.totals import Totals, merge_into
 from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
-from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.store.location import Location
 
-_FAN_IN = 4
+Leaf = Callable[[], Totals]
+
+FAN_IN = 4
+_REHEARSAL_BYTES = 10**9
 # A task at work holds its partition's data, its old and new state, and temporaries.
 _WORKING_SET = 1.5
 
@@ -75,16 +77,21 @@ def balance(weights: Sequence[float], count: int) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def reduction_graph(name: str, leaves: Sequence[Callable[[], Totals]]) -> tuple[dict, Any]:
-    """The tasks `name`, summed by a tree of tasks `name-reduce`; and the key of the total."""
-    token = uuid.uuid4().hex
-    keys: list[Any] = [(f"{name}-{token}", group) for group in range(len(leaves))]
+def reduction_graph(name: str, number: int, leaves: Sequence[Leaf], fold: Callable, tops: int) -> tuple[dict, list]:
+    """The tasks `name`, summed by a tree of tasks `reduce-name`; and the keys of the last `tops` or fewer."""
+    keys: list[Any] = [(name, number, group) for group in range(len(leaves))]
     graph = {key: Task(key, leaf) for key, leaf in zip(keys, leaves, strict=True)}
-    while len(keys) > 1:
-        batches = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
-        keys = [(f"{name}-reduce-{token}", len(graph) + i) for i in range(len(batches))]
-        graph |= {key: Task(key, merge, *map(TaskRef, batch)) for key, batch in zip(keys, batches, strict=True)}
-    return graph, keys[0]
+    while len(keys) > tops:
+        batches = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+        keys = [(f"reduce-{name}", number, len(graph) + i) for i in range(len(batches))]
+        graph |= {key: Task(key, fold, *map(TaskRef, batch)) for key, batch in zip(keys, batches, strict=True)}
+    return graph, keys
+
+
+class LimitTooSmall(InputError):
+    """`purpose` is what asked for the room."""
+
+    purpose = ""
 
 
 class Engine:
@@ -93,16 +100,22 @@ class Engine:
     remote = False
 
     def __init__(self, catalog: Catalog, memory_limit: int | None, scratch: str | None) -> None:
-        self.catalog = catalog
+        self.catalog, self.scratch = catalog, scratch
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.passes: Counter[str] = Counter()
         self.groups: list[list[int]] = []
         self._strict = memory_limit is not None
-        self._baseline = memory.resident_bytes()
-        self._budget = Budget(memory_limit or memory.default_limit(), 0, scratch)
+        if self._strict:
+            memory.release_free_memory()
+        self._limit = memory_limit or memory.default_limit()
+        self._baseline, self._runtime = memory.resident_bytes(), memory.runtime_reserve()
+        self._budget = Budget(self._limit, 0, self._runtime, scratch)
+        self._indices: Sequence[int] = range(len(catalog.entries))
+        self._largest = max(map(_working_set, catalog.entries), default=0)
         self._number = 0
         self._copies: list[tuple[str, str | None]] = []
-        self._needs = (0, 0)
+        self._needs: dict[str, tuple[float, float]] = {}
+        self._aside: dict[str, int] = {}
         self._workspace: Workspace | None = None
 
     def __enter__(self) -> "Engine":
@@ -113,21 +126,18 @@ class Engine:
         SingleThreadedBlas.release()
         self._release()
 
-    @property
-    def scratch(self) -> str | None:
-        return self._budget.scratch
-
     def round(self, name: str, function: Callable[..., None], *args: Any, each: Sequence[Any] | None = None) -> Totals:
         """Call `function(part, totals, *args)` for every partition, and return the merged totals.
 
         `function` is defined at module level and `args` are small: both go to every task.
         `each[i]` reaches partition i alone, as `part.given`.
         """
-        started = time.perf_counter()
-        work = Round(self._number + 1, function, args, self._budget, self._copies)
+        started, self._number = time.perf_counter(), self._number + 1
+        work, self._copies = Round(self._number, function, args, self._copies), []
         given = [None if each is None else {index: each[index] for index in group} for group in self.groups]
         totals = self._run(name, work, given) if self.groups else Totals()
-        self._number, self._copies = work.number, []
+        if totals.failure is not None:
+            raise totals.failure
         self.seconds[name] += time.perf_counter() - started
         self.passes[name] += 1
         return totals
@@ -137,63 +147,124 @@ class Engine:
         self._copies.append((target, source))
 
     def require(self, task_bytes: float = 0, client_bytes: float = 0, purpose: str = "its largest block") -> None:
-        """Reserve room beyond the usual for each running task and for the client, or refuse the limit."""
-        self._needs = max(self._needs[0], int(task_bytes)), max(self._needs[1], int(client_bytes))
-        self._reserve(purpose)
+        """Reserve room beyond the usual for each running task and for the client, or refuse the limit.
+
+        The needs of different purposes add up. Fewer tasks run at once if that makes them fit.
+        """
+        known = self._needs.get(purpose, (0, 0))
+        self._needs[purpose] = max(known[0], task_bytes), max(known[1], client_bytes)
+        self._regroup(purpose)
+
+    def set_aside(self, purpose: str, size: float) -> None:
+        """Give the client room out of `spare_bytes`. This is never refused."""
+        self._aside[purpose] = int(size)
+        self._regroup(purpose)
 
     def fits(self, task_bytes: float, client_bytes: float) -> bool:
-        """Whether `require` would succeed."""
-        return self._baseline + self._reserved(task_bytes, client_bytes, len(self.groups)) <= self._budget.limit
+        """Whether there is room for one such task and the client."""
+        return self._baseline + self._reserved(task_bytes, client_bytes, 1) <= self._limit
 
-    def _task_bytes(self, extra: float) -> int:
-        return int(extra + _WORKING_SET * max((entry.summary.weight for entry in self.catalog.entries), default=0))
+    def _needed(self) -> tuple[float, float]:
+        return sum(task for task, _ in self._needs.values()), sum(client for _, client in self._needs.values())
 
     def _reserved(self, task_bytes: float, client_bytes: float, tasks: int) -> int:
         client = client_bytes + _WORKING_SET * self.catalog.root.weight
-        return int(memory.RUNTIME_RESERVE + client + tasks * self._task_bytes(task_bytes))
+        return int(self._runtime + client + tasks * (self._largest + task_bytes))
 
-    def _reserve(self, purpose: str) -> None:
-        reserve = self._reserved(*self._needs, len(self.groups))
-        if self._baseline + reserve > self._budget.limit and self._strict:
-            raise InputError(
-                f"memory_limit of {memory.format_size(self._budget.limit)} is too small for this process and "
-                f"{purpose}; memory_limit={memory.format_size(1.05 * (self._baseline + reserve))!r} would do"
-            )
-        self._budget = replace(self._budget, reserve=reserve)
+    def _regroup(self, purpose: str) -> None:
+        needs, tasks = self._needed(), min(local_threads(), len(self._indices))
+        while tasks > 1 and self._baseline + self._reserved(*needs, tasks) > self._limit:
+            tasks -= 1
+        if self._strict and not self.fits(*needs):
+            error = self._refusal(purpose, _with_margin(self._baseline + self._reserved(*needs, 1)))
+            error.args = (f"{error}, unless its factors need more",)
+            raise error
+        self.groups = self._deal(self._indices, tasks)
+        working = self._reserved(*needs, tasks) - self._runtime + sum(self._aside.values())
+        self._budget = Budget(self._limit, working, self._runtime, self.scratch)
 
-    def _weights(self) -> list[float]:
-        return [entry.summary.weight for entry in self.catalog.entries]
+    def _deal(self, indices: Sequence[int], count: int) -> list[list[int]]:
+        weights = [self.catalog.entries[index].summary.weight for index in indices]
+        return [[indices[k] for k in group] for group in balance(weights, count)]
+
+    def _refusal(self, purpose: str, enough: float) -> LimitTooSmall:
+        error = LimitTooSmall(
+            f"memory_limit of {memory.format_size(self._limit)} is too small for this process and "
+            f"{purpose}; memory_limit={memory.format_size(enough)!r} would do"
+        )
+        error.purpose = purpose
+        return error
+
+    def explain(self, error: LimitTooSmall, prepare: Callable[["Engine"], Any]) -> InputError:
+        """The refusal with a figure that covers what the method has not yet asked for.
+
+        That takes a rehearsal of `prepare`, which is left out if it would go far past the limit.
+        """
+        self._release()
+        enough = _with_margin(self._baseline + self._reserved(*self._needed(), 1))
+        if self.remote or enough > min(max(self._limit, self._baseline) + _REHEARSAL_BYTES, memory.default_limit()):
+            return InputError(str(error))
+        for _ in range(4):
+            with Engine(self.catalog, int(enough), self.scratch) as trial:
+                trial._strict, trial._indices = False, _hardest(self.catalog)
+                trial._baseline, trial._runtime = self._baseline, self._runtime
+                trial.distribute()
+                prepare(trial)
+            memory.release_free_memory()
+            # The figure must also do for a second call from this process, which the rehearsal has enlarged.
+            now = memory.resident_bytes() + memory.runtime_reserve() - self._runtime
+            needed = max(self._baseline, now) + self._reserved(*trial._needed(), 1)
+            if _with_margin(needed) <= 1.01 * enough:
+                break
+            enough = _with_margin(needed)
+        return InputError(str(self._refusal(error.purpose, enough)))
 
     def distribute(self) -> None:
-        """Deal the partitions to tasks, with empty state. Fewer threads are used if memory is short."""
+        """Deal the partitions to tasks, with empty state."""
         self._release()
-        threads = local_threads()
-        while threads > 1 and self._baseline + self._reserved(*self._needs, threads) > self._budget.limit:
-            threads -= 1
-        self.groups, self._copies = balance(self._weights(), threads), []
-        self._reserve("its largest block")
+        self._copies = []
+        self._regroup("its largest block")
         self._workspace = Workspace(self._budget)
-        for number, group in enumerate(self.groups):
-            self._workspace.adopt(number, {index: self.catalog.entries[index] for index in group}, self._number)
+        self._workspace.adopt({index: self.catalog.entries[index] for index in self._indices})
 
     def _run(self, name: str, work: Round, given: list) -> Totals:
         assert self._workspace is not None
-        leaves = [functools.partial(self._workspace.run, group, work, own) for group, own in enumerate(given)]
-        get = dask.threaded.get if len(leaves) > 1 else dask.get
-        return get(*reduction_graph(name, leaves))
+        run, pairs = self._workspace.run, zip(self.groups, given, strict=True)
+        leaves = [functools.partial(run, group, work, self._budget, own) for group, own in pairs]
+        if len(leaves) == 1:
+            return leaves[0]()
+        graph, tops = reduction_graph(name, work.number, leaves, merge_into, FAN_IN)
+        return merge_into(*dask.threaded.get(graph, tops, num_workers=len(leaves)))
 
     def _release(self) -> None:
         if self._workspace is not None:
             self._workspace.close()
 
     def spare_bytes(self) -> float:
-        """Memory that the client may use for a result."""
-        return (self._budget.limit - self._baseline - self._budget.reserve) / 10
+        """Memory that the client may take for a result."""
+        return (self._limit - self._baseline - self._reserved(*self._needed(), max(len(self.groups), 1))) / 4
 
     def reaches(self, location: Location) -> bool:
-        """Whether tasks see what the client writes at `location`."""
+        """Whether tasks and the client see what each other write at `location`."""
         return True
 
     def workers_joined(self) -> bool:
         """Whether dealing the partitions anew would use more workers."""
         return False
+
+
+def _working_set(entry: Entry) -> int:
+    """A partition that is fetched or decoded also has a raw copy, and the next one arrives meanwhile."""
+    return int(_WORKING_SET * entry.summary.weight) + 2 * entry.summary.nbytes * (entry.source.cost == "copy")
+
+
+def _with_margin(size: float) -> float:
+    return 1.03 * size + 10e6
+
+
+def _hardest(catalog: Catalog) -> list[int]:
+    """The partitions to rehearse on: those with the largest pieces, as many as can be done quickly."""
+    summaries = [entry.summary for entry in catalog.entries]
+    order = sorted(range(len(summaries)), key=lambda i: (-summaries[i].largest_piece, -summaries[i].weight))
+    totals = itertools.accumulate(summaries[i].weight for i in order)
+    return sorted({*order[:1], *(i for i, total in zip(order, totals, strict=True) if total <= _REHEARSAL_BYTES)})

@@ -1,38 +1,48 @@
 """Scratch directories, and values spilled to files in them."""
 
 import contextlib
+import copy
 import itertools
 import mmap
 import os
-import pickle
 import shutil
 import socket
+import sys
 import tempfile
 import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
 import psutil
+import scipy.sparse as sp
 
-from daskdecomp.store.location import Directory, read_ahead
+from daskdecomp.store.location import Directory, Temporary, read_ahead
 
 _ALIGNMENT = 64
+_MADV_POPULATE_READ = 22
+
+
+def scratch_parent(parent: str | None) -> Directory:
+    """The directory in which scratch space is made."""
+    name = parent or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    top = Directory(os.path.abspath(os.path.expanduser(name)))
+    with top.reporting("make scratch space in", ""):
+        os.makedirs(top.name, exist_ok=True)
+    return top
 
 
 class Scratch:
     """A private directory that is deleted on `close`, when collected, or at exit."""
 
     def __init__(self, parent: str | None) -> None:
-        top = Directory(
-            os.path.abspath(parent or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-        )
-        prefix = f"daskdecomp-{socket.gethostname()}-{_process_namespace()}-"
+        top, prefix = scratch_parent(parent), f"daskdecomp-{socket.gethostname()}-{_process_namespace()}-"
         with top.reporting("make scratch space in", ""):
-            os.makedirs(top.name, exist_ok=True)
             _sweep(Path(top.name), prefix)
-            self.location = Directory(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=top.name))
+            self.location = Temporary(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=top.name))
         self.close = weakref.finalize(self, _delete, self.location.name, os.getpid())
         self._names = itertools.count()
         self._spare: dict[int, list[str]] = {}
@@ -42,24 +52,40 @@ class Scratch:
         return str, (self.location.name,)
 
     def spill(self, value: Any) -> "Spilled":
-        buffers: list[pickle.PickleBuffer] = []
-        skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-        views = [buffer.raw() for buffer in buffers]
-        starts = [0, *itertools.accumulate(-(-view.nbytes // _ALIGNMENT) * _ALIGNMENT for view in views)]
-        # Overwriting a file of the same size reuses its pages, which is several times faster.
-        spare = self._spare.setdefault(starts[-1], [])
+        pieces: list[np.ndarray] = []
+        starts = [0]
+
+        def place(array: np.ndarray) -> _Extent:
+            order: Any = "F" if array.flags.f_contiguous else "C"
+            pieces.append(array.ravel(order))
+            starts.append(starts[-1] + -(-array.nbytes // _ALIGNMENT) * _ALIGNMENT)
+            return _Extent(starts[-2], array.shape, array.dtype, order)
+
+        skeleton = map_leaves(value, np.ndarray, place)
+        # Overwriting a file of about the same size reuses its pages, which is several times faster.
+        spare = self._spare.setdefault(int(8 * np.log2(starts[-1] + 1)), [])
         try:
             name, mode = spare.pop(), "rb+"
         except IndexError:
             name, mode = f"spill-{next(self._names)}", "wb"
         with self.location.reporting("write", name), open(self.location.place(name), mode) as file:
-            for start, view in zip(starts, views, strict=False):
-                file.seek(start)
-                file.write(view)
-        extents = [(start, view.nbytes) for start, view in zip(starts, views, strict=False)]
-        spilled = Spilled(self.location, name, skeleton, extents)
+            for piece in pieces:
+                file.writelines([piece.view(np.uint8).data, bytes(-piece.nbytes % _ALIGNMENT)])
+            file.write(bytes(mmap.PAGESIZE - starts[-1] % mmap.PAGESIZE))
+        spilled = Spilled(self.location, name, skeleton, starts[-1] + 1)
         weakref.finalize(spilled, spare.append, name).atexit = False
         return spilled
+
+
+@dataclass(frozen=True)
+class _Extent:
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    order: Any
+
+    def within(self, mapping: mmap.mmap) -> np.ndarray:
+        return np.ndarray(self.shape, self.dtype, np.frombuffer(mapping, np.uint8), self.start, order=self.order)
 
 
 class _Mapping(mmap.mmap):
@@ -67,22 +93,50 @@ class _Mapping(mmap.mmap):
 
 
 class Spilled:
-    """A value whose arrays are in a file. Only this process ever unpickles it."""
+    """A value whose arrays are in a file. The rest of it, functions included, stays in memory."""
 
-    def __init__(self, location: Directory, name: str, skeleton: bytes, extents: list[tuple[int, int]]) -> None:
-        self._location, self._name, self._skeleton, self._extents = location, name, skeleton, extents
+    def __init__(self, location: Directory, name: str, skeleton: Any, length: int) -> None:
+        self._location, self._name, self._skeleton, self._length = location, name, skeleton, length
 
     def get(self) -> Any:
-        raw = np.zeros(0, np.uint8)
-        if any(size for _, size in self._extents):
-            with self._location.reporting("read", self._name), open(self._location.place(self._name), "rb") as file:
-                mapping = _Mapping(file.fileno(), 0, access=mmap.ACCESS_COPY)
-            mapping.owner = self  # the file is not reused while any array still looks at it
-            raw = np.frombuffer(mapping, np.uint8)
-        return pickle.loads(self._skeleton, buffers=[raw[start : start + size] for start, size in self._extents])
+        with self._location.reporting("read", self._name), open(self._location.place(self._name), "rb", 0) as file:
+            mapping = _Mapping(file.fileno(), self._length, access=mmap.ACCESS_COPY)
+        mapping.owner = self  # the file is not reused while any array still looks at it
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                mapping.madvise(_MADV_POPULATE_READ)
+        return map_leaves(self._skeleton, _Extent, lambda extent: extent.within(mapping))
 
     def prefetch(self) -> None:
         read_ahead(self._location.place(self._name))
+
+
+def map_leaves(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """A copy of tuples, lists, dictionaries, dataclasses and sparse matrices, with each `kind` in them changed."""
+    if isinstance(value, kind):
+        return change(value)
+    if isinstance(value, tuple | list):
+        items = [map_leaves(item, kind, change) for item in value]
+        return getattr(value, "_make", type(value))(items)
+    if isinstance(value, dict):
+        return {key: map_leaves(item, kind, change) for key, item in value.items()}
+    if (sp.issparse(value) or is_dataclass(value)) and not callable(value) and hasattr(value, "__dict__"):
+        twin = copy.copy(value)
+        vars(twin).update(map_leaves(vars(value), kind, change))
+        return twin
+    return value
+
+
+def detached(value: Any) -> Any:
+    """The value with copies of the arrays that would keep a mapped file or a much larger buffer alive."""
+
+    def own(array: np.ndarray) -> np.ndarray:
+        whole = array
+        while isinstance(whole.base, np.ndarray):
+            whole = whole.base
+        return array if whole.base is None and whole.nbytes <= 1.1 * array.nbytes else array.copy("K")
+
+    return map_leaves(value, np.ndarray, own)
 
 
 def _delete(path: str, owner: int) -> None:

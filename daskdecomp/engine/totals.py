@@ -20,6 +20,9 @@ class Totals:
     def __init__(self) -> None:
         self._values: dict[str, Any] = {}
         self._rules: dict[str, Callable[[Any, Any], Any]] = {}
+        self._accumulators: set[str] = set()
+        self.failure: Exception | None = None
+        """What stopped a task. It is a result, so that the round ends only when every task has."""
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -49,19 +52,31 @@ class Totals:
         """The task's accumulator, zero at first, to update in place."""
         if name not in self._values:
             self._values[name], self._rules[name] = np.zeros(shape), rule
+            self._accumulators.add(name)
         return self._values[name]
 
     def absorb(self, other: "Totals") -> None:
-        """Merge `other` in, changing none of the arrays of either."""
+        """Merge `other` in, leaving it unchanged. Sums go in place into this one's own accumulators."""
+        self.failure = self.failure or other.failure
         for name, value in other._values.items():
-            self._fold(name, value, other._rules[name])
+            rule, shared = other._rules[name], name in self._values
+            if name in self._accumulators and rule is _add and self._values[name].flags.writeable:
+                self._values[name] += value
+                continue
+            self._fold(name, value, rule)
+            if shared and name in other._accumulators:
+                self._accumulators.add(name)
 
     def __sizeof__(self) -> int:
         return 200 + sum(getattr(value, "nbytes", 50) for value in self._values.values())
 
 
 def merge(*contributions: Totals) -> Totals:
-    merged = Totals()
-    for contribution in contributions:
-        merged.absorb(contribution)
-    return merged
+    """A new total. The contributions are unchanged, so Dask may do this twice."""
+    return merge_into(Totals(), *contributions)
+
+
+def merge_into(first: Totals, *others: Totals) -> Totals:
+    for other in others:
+        first.absorb(other)
+    return first

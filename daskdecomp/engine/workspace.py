@@ -1,15 +1,16 @@
 """What one process holds of a run: each partition's data and state, in memory or spilled."""
 
+import math
 import threading
-import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from daskdecomp.engine.memory import release_free_memory, resident_bytes
-from daskdecomp.engine.scratch import Scratch, Spilled
+from daskdecomp.engine import memory
+from daskdecomp.engine.scratch import Scratch, Spilled, detached
 from daskdecomp.engine.totals import Totals
 from daskdecomp.model.catalog import Entry
 from daskdecomp.model.partition import Partition, nbytes
@@ -17,33 +18,19 @@ from daskdecomp.model.partition import Partition, nbytes
 # Smaller values stay in memory whatever the budget: a file would cost more than they do.
 _ALWAYS_RESIDENT = 4096
 # The share of free memory that is handed out; the rest covers the allocator's fragmentation.
-_USABLE = 0.8
-
-
-class Resident:
-    """A value in memory."""
-
-    __slots__ = ("__weakref__", "value")
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def get(self) -> Any:
-        return self.value
-
-    def prefetch(self) -> None:
-        pass
-
-
-Held = dict[str, Resident | Spilled]
+_USABLE = 0.9
+# A value that has lasted this many rounds is only read, which costs little from a file.
+_SETTLED_ROUNDS = 16
+_DATA = ""
 
 
 @dataclass(frozen=True)
 class Budget:
-    """`limit` bounds the process; `reserve` of it is kept free for tasks at work and for the client."""
+    """`limit` bounds the process. Of it, `working` is kept free for tasks and the client, `runtime` for libraries."""
 
     limit: int
-    reserve: int
+    working: int
+    runtime: int
     scratch: str | None = None
 
 
@@ -54,7 +41,6 @@ class Round:
     number: int
     function: Callable[..., None]
     args: tuple
-    budget: Budget
     copies: Sequence[tuple[str, str | None]] = ()
     """(target, source) slots to alias first; a source of None deletes the target."""
 
@@ -63,99 +49,193 @@ class StateLost(Exception):
     """A worker is gone, and the state of its partitions with it."""
 
 
-@dataclass
-class _Group:
-    entries: dict[int, Entry]
-    versions: dict[int, dict[int, Held]] = field(default_factory=dict)
+class Cell:
+    """A value that one or more slots of a partition refer to. It is booked while it is kept in memory."""
+
+    __slots__ = ("born", "content", "refunds", "size")
+
+    def __init__(self, value: Any) -> None:
+        self.content, self.size, self.born = value, 0, 0
+        self.refunds: list[int] | None = None
+
+    def get(self) -> Any:
+        content = self.content
+        return content.get() if isinstance(content, Spilled) else content
+
+    def prefetch(self) -> None:
+        if isinstance(content := self.content, Spilled):
+            content.prefetch()
+
+    def unbook(self) -> None:
+        if self.size and self.refunds is not None:
+            self.refunds.append(self.size)
+        self.size = 0
+
+    __del__ = unbook
+
+
+@dataclass(frozen=True)
+class _Handed:
+    """Stands for the source of a partition that was sent to this process, and is now in a cell."""
+
+    cost = "copy"
+
+    def load(self, mapped: bool = False) -> Partition:
+        raise StateLost
+
+    def prefetch(self) -> None:
+        pass
 
 
 class Workspace:
     """Pins what fits and streams the rest.
 
-    State comes first, since spilling it costs a write and a read. Data that can be mapped from a
-    local store fills the room that is left, and gives it up when state needs it.
+    State that is rewritten often comes first, since spilling it costs a write and a read. Data that can be
+    mapped from a local store fills the room that is left, and gives it up when state needs it.
     """
 
     def __init__(self, budget: Budget) -> None:
-        self.budget, self._baseline = budget, resident_bytes()
-        self._groups: dict[int, _Group] = {}
+        self.budget, self._baseline = budget, memory.resident_bytes()
+        self._entries: dict[int, Entry] = {}
+        self._held: dict[int, dict[str, Cell]] = {}
         self._pinned: dict[int, Partition] = {}
-        self._fetched: dict[int, Resident | Spilled] = {}
-        self._used, self._lost_room = 0, 0
-        self._freed: list[int] = []
+        self._arriving: dict[int, Future] = {}
+        self._fetcher = ThreadPoolExecutor(thread_name_prefix="daskdecomp-fetch")
+        self._used = self._lost_room = self._overflow = self._weight = self._number = 0
+        self._refunds: list[int] = []
         self._lock = threading.Lock()
         self._scratch: Scratch | None = None
+        self._stopped: float = -1
+        self._page_cache = memory.available_bytes()
+        memory.reuse_free_memory()
 
-    def adopt(self, group: int, entries: dict[int, Entry], number: int) -> None:
-        """Take on partitions, with empty state as of round `number`."""
-        self._groups[group] = _Group(entries, {number: {index: {} for index in entries}})
+    def adopt(self, entries: dict[int, Entry], sent: bool = False) -> None:
+        """Take on partitions, with empty state. With `sent`, those in memory are copies that may be spilled."""
+        for index, entry in entries.items():
+            self._held[index], self._weight = {}, self._weight + entry.summary.weight
+            if sent and entry.source.cost == "none":
+                self._held[index][_DATA] = cell = Cell(detached(entry.load()))
+                self._keep(cell)
+                entry = replace(entry, source=_Handed())
+            self._entries[index] = entry
 
-    def run(self, group: int, work: Round, given: dict[int, Any] | None) -> Totals:
-        """Make a group's next state from its last one, which is kept, so that a task may run twice."""
-        own = self._groups.get(group)
-        if own is None or work.number - 1 not in own.versions:
-            raise StateLost
-        before, after, totals = own.versions[work.number - 1], {}, Totals()
-        own.versions, self.budget = {work.number - 1: before}, work.budget
-        self._watch()
-        order, touched = list(own.entries), set()
-        with np.errstate(all="ignore"):
-            for position, index in enumerate(order):
-                if touched and position + 1 < len(order):
-                    following = order[position + 1]
-                    self._prefetch(following, own.entries[following], before[following], touched)
-                part = Part(self, index, own.entries[index], dict(before[index]), given and given.get(index))
-                for target, source in work.copies:
-                    part.alias(target, source)
-                work.function(part, totals, *work.args)
-                after[index], touched = part.held, part.touched
-        own.versions[work.number] = after
+    def run(self, indices: Sequence[int], work: Round, budget: Budget, given: dict[int, Any] | None) -> Totals:
+        """Do a round's work on some partitions. Their old state is freed as the new is made."""
+        self._begin(work.number, budget)
+        # Turning round at each end finds the latest partitions still in the operating system's cache.
+        order = indices[::-1] if work.number % 2 and self._weight > self._page_cache / 2 else indices
+        totals, touched = Totals(), {_DATA} if work.number == 1 else set()
+        try:
+            with np.errstate(all="ignore"):
+                for position, index in enumerate(order):
+                    if self._stopped >= work.number:
+                        break
+                    if position + 1 < len(order):
+                        self._prefetch(order[position + 1], touched)
+                    touched = self._visit(index, work, totals, given and given.get(index))
+                    self._watch()
+        except Exception as error:
+            self._stopped, totals = max(self._stopped, work.number), Totals()
+            totals.failure = error
         return totals
 
-    def _prefetch(self, index: int, entry: Entry, held: Held, names: set[str]) -> None:
+    def _visit(self, index: int, work: Round, totals: Totals, given: Any) -> set[str]:
+        part = Part(self, index, self._entries[index], self._held[index], given)
+        for target, source in work.copies:
+            part.alias(target, source)
+        work.function(part, totals, *work.args)
+        for cell in list(part.held.values()):
+            if cell.refunds is None:
+                self._keep(cell)
+        return part.touched
+
+    def _prefetch(self, index: int, names: set[str]) -> None:
         """Start reading for the next partition what the last one used."""
+        held, entry = self._held[index], self._entries[index]
         for name in names & held.keys():
             held[name].prefetch()
-        if "" in names and index not in self._pinned:
-            self._fetched.get(index, entry.source).prefetch()
+        if _DATA in names and _DATA not in held and index not in self._pinned:
+            if entry.source.cost != "copy":
+                entry.source.prefetch()
+            elif index not in self._arriving:
+                self._arriving[index] = self._fetcher.submit(entry.load)
+
+    def _begin(self, number: int, budget: Budget) -> None:
+        with self._lock:
+            if number != self._number:
+                self._number, self.budget, wanted, self._overflow = number, budget, self._overflow, 0
+                if wanted:
+                    self._evict(wanted, number - _SETTLED_ROUNDS)
+                self._evict(0, number)
 
     def _room(self) -> float:
-        while self._freed:
-            self._used -= self._freed.pop()
-        return _USABLE * (self.budget.limit - self.budget.reserve - self._baseline) - self._lost_room - self._used
+        while self._refunds:
+            self._used -= self._refunds.pop()
+        free = self.budget.limit - self.budget.working - self.budget.runtime - self._baseline
+        return max(_USABLE * free - self._lost_room, 0) - self._used
 
     def _watch(self) -> None:
         """Give up room if the process is nearer to its limit than the books say."""
-        ceiling = self.budget.limit - self.budget.reserve // 3
-        if self._used > 0.1 * (ceiling - self._baseline) and resident_bytes() > ceiling:
-            release_free_memory()
-            with self._lock:
-                self._lost_room += max(resident_bytes() - ceiling, 0)
+        ceiling = self.budget.limit - self.budget.working // 2 - self.budget.runtime // 8
+        if self._used + self.budget.working < (ceiling - self._baseline) / 8 or memory.resident_bytes() <= ceiling:
+            return
         with self._lock:
-            self._unpin(0)
+            memory.release_free_memory()
+            if (excess := memory.resident_bytes() - ceiling) > 0 and self._used:
+                self._lost_room += int(max(self._room(), 0)) + excess
+                self._evict(0, self._number)
+                memory.release_free_memory()
 
-    def _unpin(self, size: int) -> None:
+    def _unpin(self, size: float) -> None:
         while self._pinned and self._room() < size:
             self._used -= self._pinned.popitem()[1].nbytes
 
-    def hold(self, value: Any) -> Resident | Spilled:
-        size = nbytes(value)
+    def _evict(self, size: float, born_by: int) -> None:
+        """Make room for `size` bytes, if that can be done with the values made up to a given round."""
+        self._unpin(size)
+        if self._room() >= size:
+            return
+        cells = [cell for held in self._held.values() for cell in list(held.values()) if cell.size]
+        for cell in sorted(cells, key=lambda cell: cell.born):
+            if self._room() >= size or cell.born > born_by:
+                break
+            if cell.size:
+                cell.content = self._scratch_space().spill(cell.content)
+                cell.unbook()
+
+    def _scratch_space(self) -> Scratch:
+        if self._stopped == math.inf:
+            raise StateLost
+        self._scratch = self._scratch or Scratch(self.budget.scratch)
+        return self._scratch
+
+    def _keep(self, cell: Cell) -> None:
+        cell.refunds, cell.born, size = self._refunds, self._number, nbytes(cell.content)
+        if size <= _ALWAYS_RESIDENT and self._scratch is None:
+            return
         with self._lock:
             self._unpin(size)
-            if size <= max(self._room(), _ALWAYS_RESIDENT):
+            scratch = None if size <= max(self._room(), _ALWAYS_RESIDENT) else self._scratch_space()
+            if scratch is not None:
+                self._overflow += size
+            elif size > _ALWAYS_RESIDENT:
                 self._used += size
-                resident = Resident(value)
-                weakref.finalize(resident, self._freed.append, size).atexit = False
-                return resident
-            self._scratch = self._scratch or Scratch(self.budget.scratch)
-        return self._scratch.spill(value)
+        if scratch is not None:
+            cell.content = scratch.spill(cell.content)
+            return
+        if self._weight > (self.budget.limit - self._baseline) / 4:
+            cell.content = detached(cell.content)
+        cell.size = size if size > _ALWAYS_RESIDENT else 0
 
-    def data(self, index: int, entry: Entry) -> Partition:
-        if entry.source.cost != "map":
-            if index not in self._fetched:
-                part = entry.load()
-                self._fetched[index] = Resident(part) if entry.source.cost == "none" else self.hold(part)
-            return self._fetched[index].get()
+    def data(self, index: int) -> Partition:
+        entry, held = self._entries[index], self._held[index]
+        if entry.source.cost == "none":
+            return entry.load()
+        if entry.source.cost == "copy":
+            if _DATA not in held:
+                arriving = self._arriving.pop(index, None)
+                held[_DATA] = Cell(arriving.result() if arriving else entry.load())
+            return held[_DATA].get()
         if (pinned := self._pinned.get(index)) is not None:
             return pinned
         with self._lock:
@@ -168,8 +248,19 @@ class Workspace:
                 self._used += part.nbytes
         return part
 
+    def shed(self) -> None:
+        """Give up half of what is held, because something else in the process wants the memory."""
+        with self._lock:
+            self._lost_room += int(max(self._room(), 0)) + self._used // 2
+            self._evict(0, self._number)
+        memory.release_free_memory()
+
     def close(self) -> None:
-        self._groups, self._pinned, self._fetched = {}, {}, {}
+        """Tasks that are still running stop at their next partition."""
+        with self._lock:
+            self._stopped = math.inf
+            self._entries, self._held, self._pinned, self._arriving = {}, {}, {}, {}
+        self._fetcher.shutdown(wait=False, cancel_futures=True)
         if self._scratch is not None:
             self._scratch.close()
 
@@ -177,11 +268,11 @@ class Workspace:
 class Part:
     """One partition as a task sees it: its data, and named slots of state.
 
-    Tasks are pure: never change a slot's arrays in place, assign a new value instead. A value is an
-    array, or a tuple, dictionary or dataclass of arrays and sparse matrices.
+    Never change a slot's arrays in place, since other slots may share them: assign a new value instead. A value
+    is an array, or a tuple, dictionary or dataclass of arrays and sparse matrices.
     """
 
-    def __init__(self, workspace: Workspace, index: int, entry: Entry, held: Held, given: Any) -> None:
+    def __init__(self, workspace: Workspace, index: int, entry: Entry, held: dict[str, Cell], given: Any) -> None:
         self.index, self.entry, self.held, self.given = index, entry, held, given
         self.touched: set[str] = set()
         self._workspace = workspace
@@ -189,10 +280,10 @@ class Part:
 
     @property
     def data(self) -> Partition:
-        if "" not in self._open:
-            self._open[""] = self._workspace.data(self.index, self.entry)
-            self.touched.add("")
-        return self._open[""]
+        if _DATA not in self._open:
+            self._open[_DATA] = self._workspace.data(self.index)
+            self.touched.add(_DATA)
+        return self._open[_DATA]
 
     def __contains__(self, name: str) -> bool:
         return name in self.held
@@ -204,7 +295,7 @@ class Part:
         return self._open[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        self.held[name], self._open[name] = self._workspace.hold(value), value
+        self.held[name], self._open[name] = Cell(value), value
 
     def drop(self, *names: str) -> None:
         for name in names:
@@ -213,6 +304,7 @@ class Part:
 
     def alias(self, target: str, source: str | None) -> None:
         """Make `target` the value that `source` has now, without a copy."""
+        cell = None if source is None else self.held.get(source)
         self.drop(target)
-        if source in self.held:
-            self.held[target] = self.held[source]
+        if cell is not None:
+            self.held[target] = cell

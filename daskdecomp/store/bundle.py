@@ -50,14 +50,25 @@ class Bundle:
                 key = self._key(_TYPES[_TYPES.index(dtype)])
                 stamps[dtype] = self.location.stamp(key)
                 chunks[dtype] = nodes.read_chunk(self.location, key, dtype, size, crc, mapped, check)
-            for name, (dtype, start, shape) in layout["fields"].items():
-                arrays[name] = chunks[dtype][start : start + math.prod(shape)].reshape(shape)
+            ends = dict.fromkeys(_TYPES, 0)
+            for name, (dtype, start, shape) in sorted(layout["fields"].items(), key=_by_place):
+                if start != ends[dtype] or min(shape, default=0) < 0:
+                    raise ValueError(f"{name} does not begin where the field before it ends")
+                ends[dtype] += math.prod(shape)
+                arrays[name] = chunks[dtype][start : ends[dtype]].reshape(shape)
+            if ends != {dtype: chunk.size for dtype, chunk in chunks.items()}:
+                raise ValueError("its fields do not fill its arrays")
             self._checked = stamps
-            return arrays, layout["values"]
+            return {name: arrays[name] for name in layout["fields"]}, dict(layout["values"])
 
     def prefetch(self) -> None:
-        for dtype in _TYPES if self._layout is None else self._layout["chunks"]:
+        for dtype in self._checked or _TYPES:
             self.location.prefetch(self._key(dtype))
+
+
+def _by_place(field: tuple[str, list]) -> tuple[int, bool]:
+    _, (_, start, shape) = field
+    return start, 0 not in shape
 
 
 def _arrange(arrays: Arrays) -> tuple[dict[str, list[np.ndarray]], dict[str, Any]]:

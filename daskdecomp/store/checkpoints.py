@@ -1,14 +1,15 @@
 """Checkpoints: numbered saves of a run, each committed by its last write."""
 
+import contextlib
 import re
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from daskdecomp.errors import InputError
+from daskdecomp.errors import InputError, StoreError
 from daskdecomp.store import nodes
 from daskdecomp.store.bundle import Arrays, Bundle, write_bundle
-from daskdecomp.store.header import read_header, write_header
+from daskdecomp.store.header import contents, read_header, write_header
 from daskdecomp.store.location import Location
 
 _SAVE = re.compile(r"save-(\d{8})-[0-9a-f]{8}")
@@ -29,7 +30,7 @@ class Checkpoints:
     def __init__(self, location: Location, problem: str, method: str) -> None:
         self.location = location
         self._trusted: str | None = None
-        if all(child.endswith(".partial") for child in location.children()):
+        if not contents(location):
             write_header(location, "checkpoint", {"problem": problem, "method": method})
             return
         found = nodes.read_attributes(location, "")
@@ -52,12 +53,17 @@ class Checkpoints:
     def commit(self, path: str, arrays: Arrays, values: dict, digests: Sequence[str]) -> None:
         """Finish a save, and delete all others but the last one known to be good."""
         client = write_bundle(self.location, f"{path}/client", arrays, values)
-        nodes.write_group(self.location, path, {"client": client.digest, "partitions": list(digests)})
+        nodes.commit_group(self.location, path, {"client": client.digest, "partitions": list(digests)}, [path])
         for other in self._saves():
             if other not in (path, self._trusted):
-                self.location.remove(nodes.metadata_key(other))
-                self.location.remove(other)
+                self.discard(other)
         self._trusted = path
+
+    def discard(self, path: str) -> None:
+        """Delete a save. What cannot be deleted now, the next commit tries again."""
+        with contextlib.suppress(StoreError):
+            self.location.remove(nodes.metadata_key(path))
+            self.location.remove(path)
 
     def finished(self) -> Iterator[str]:
         """The paths of committed saves, newest first."""

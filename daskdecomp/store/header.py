@@ -1,20 +1,31 @@
 """The top of a store: its kind, its version, and replacing it without ever harming what is there."""
 
 import contextlib
+import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.store import nodes
-from daskdecomp.store.location import Location
+from daskdecomp.store.location import Directory, Location
 
 FORMAT_VERSION = 1
 _GENERATION = re.compile(r"data-[0-9a-f]{8}")
+_DRAFT = re.compile(r"(zarr\.json\.|probe-)[0-9a-f]{8}\.partial")
 
 
-def write_header(location: Location, kind: str, content: dict, plain: dict | None = None) -> None:
-    nodes.write_group(location, "", {"kind": kind, "format_version": FORMAT_VERSION, **content}, plain)
+def write_header(
+    location: Location, kind: str, content: dict, plain: dict | None = None, after: Sequence[str] = ()
+) -> None:
+    """Commit a store, once the generation that `content` names and the paths `after` are on disk."""
+    header = {"kind": kind, "format_version": FORMAT_VERSION, **content}
+    nodes.commit_group(location, "", header, [*after, *filter(None, [content.get("generation")])], plain)
+
+
+def contents(location: Location) -> list[str]:
+    """What is at the top of a location, leaving out the drafts of writers that were killed."""
+    return [child for child in location.children() if not _DRAFT.fullmatch(child)]
 
 
 def read_header(location: Location, kind: str) -> dict:
@@ -30,6 +41,8 @@ def read_header(location: Location, kind: str) -> dict:
             "daskdecomp reads; upgrade daskdecomp"
         )
     content = nodes.read_group(location, "")
+    if version != FORMAT_VERSION:
+        raise StoreError(f"{location.place('zarr.json')} is damaged: its format version is {version!r}")
     if content.get("kind") != kind:
         raise StoreError(f"{location.name} holds a {content.get('kind')}, not a {kind}")
     if content.get("unfinished"):
@@ -39,7 +52,7 @@ def read_header(location: Location, kind: str) -> dict:
 
 def _claim(location: Location, kind: str, overwrite: bool) -> bool:
     """Check that the location may be written, and say whether it holds a store."""
-    children = location.children()
+    children = contents(location)
     if not children:
         return False
     if not overwrite:
@@ -60,7 +73,10 @@ def new_generation(location: Location, kind: str, overwrite: bool) -> Iterator[s
     Earlier generations go only after that. If the block fails, the location is left as it was.
     """
     replacing = _claim(location, kind, overwrite)
-    generation = f"data-{uuid.uuid4().hex[:8]}"
+    generation, existed = (
+        f"data-{uuid.uuid4().hex[:8]}",
+        isinstance(location, Directory) and os.path.isdir(location.name),
+    )
     try:
         if not replacing:
             write_header(location, kind, {"unfinished": True})
@@ -68,12 +84,19 @@ def new_generation(location: Location, kind: str, overwrite: bool) -> Iterator[s
         yield generation
     except BaseException:
         with contextlib.suppress(StoreError):
-            found = nodes.read_attributes(location, "") if replacing else None
-            if not (found and found[0].get("generation") == generation):
-                location.remove(generation if replacing else "")
+            if not replacing:
+                for child in sorted(location.children(), key="zarr.json".__eq__) if existed else [""]:
+                    location.remove(child)
+            elif not _names(location, generation):
+                location.remove(generation)
         raise
-    if replacing:
-        location.flush(generation)
-        for child in filter(_GENERATION.fullmatch, location.children()):
+    with contextlib.suppress(StoreError):  # the next writer removes what is left
+        for child in filter(_GENERATION.fullmatch, location.children() if replacing else ()):
             if child != generation:
                 location.remove(child)
+
+
+def _names(location: Location, generation: str) -> bool:
+    """Whether the header was committed after all."""
+    header = location.read("zarr.json")
+    return header is not None and generation.encode() in header.tobytes()

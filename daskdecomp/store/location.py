@@ -2,11 +2,13 @@
 
 import contextlib
 import errno
+import functools
 import mmap
 import os
 import shutil
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 from daskdecomp.errors import InputError, StoreError
+
+_READ_BYTES = 2**19
 
 
 def locate(target: Any) -> "Location":
@@ -65,6 +69,10 @@ class Location:
         """Replace `key` by the joined buffers, all at once."""
         raise NotImplementedError
 
+    def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
+        """Write `key` such that no power cut leaves it half written, or there without all that is below `after`."""
+        self.write(key, [content])
+
     def children(self, key: str = "") -> list[str]:
         raise NotImplementedError
 
@@ -79,9 +87,6 @@ class Location:
     def prefetch(self, key: str) -> None:
         """Start reading in the background, if that helps."""
 
-    def flush(self, key: str) -> None:
-        """Make everything below `key` survive a power cut."""
-
 
 @dataclass(frozen=True)
 class Directory(Location):
@@ -95,7 +100,7 @@ class Directory(Location):
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
-    def write(self, key: str, pieces: Sequence[Any]) -> None:
+    def write(self, key: str, pieces: Sequence[Any], durable: bool = False) -> None:
         path = Path(self.place(key))
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
         with self.reporting("write", key):
@@ -103,6 +108,8 @@ class Directory(Location):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with open(draft, "wb") as file:
                     file.writelines(pieces)
+                if durable:
+                    _flush(draft)
                 draft.replace(path)
             except BaseException:
                 with contextlib.suppress(OSError):
@@ -111,6 +118,8 @@ class Directory(Location):
 
     def children(self, key: str = "") -> list[str]:
         with self.reporting("list", key):
+            if os.path.isfile(self.place(key)):
+                raise NotADirectoryError("it is a file, and a store is a directory")
             return sorted(os.listdir(self.place(key))) if os.path.exists(self.place(key)) else []
 
     def remove(self, key: str) -> None:
@@ -127,18 +136,65 @@ class Directory(Location):
     def prefetch(self, key: str) -> None:
         read_ahead(self.place(key))
 
-    def flush(self, key: str) -> None:
+    def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
+        folder, top = Path(self.place(key)).parent, Path(self.name)
+        paths = [path for below in after for path in (*(top / below).rglob("*"), top / below)]
+        # Flushes that run side by side share the file system's journal commits.
+        with self.reporting("write", key), ThreadPoolExecutor(8) as pool:
+            list(pool.map(_flush, [*paths, folder, top]))
+        self.write(key, [content], durable=True)
         with self.reporting("write", key):
-            for path in filter(Path.is_file, Path(self.place(key)).rglob("*")):
-                with open(path, "rb+") as file:
-                    os.fsync(file.fileno())
+            _flush(folder)
+
+
+@dataclass(frozen=True)
+class Temporary(Directory):
+    """Scratch space, which need not survive a power cut."""
+
+    def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
+        self.write(key, [content])
+
+
+def _flush(path: Path) -> None:
+    try:
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    except (FileNotFoundError, PermissionError):  # a straggling task's draft; a directory on Windows
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@functools.cache
+def _readers(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(8, "daskdecomp-read-ahead")
 
 
 def read_ahead(path: str) -> None:
-    """Ask the operating system to bring a file into its page cache."""
-    if hasattr(os, "posix_fadvise"):
-        with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+    """Bring a file into the operating system's cache in the background, unless it seems to be there."""
+    with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        if size > _READ_BYTES // 4 and not _is_cached(file.fileno(), size * 3 // 4):
+            _readers(os.getpid()).submit(_read_through, path)
+
+
+def _is_cached(descriptor: int, offset: int) -> bool:
+    try:
+        return os.preadv(descriptor, [bytearray(1)], offset, os.RWF_NOWAIT) > 0
+    except (AttributeError, OSError):
+        return False
+
+
+def _read_through(path: str) -> None:
+    """Linux cuts POSIX_FADV_WILLNEED short after a megabyte or so."""
+    buffer = bytearray(_READ_BYTES)
+    with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+        while file.readinto(buffer):
+            pass
 
 
 @dataclass(frozen=True)

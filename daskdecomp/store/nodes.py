@@ -27,12 +27,20 @@ def metadata_key(path: str) -> str:
     return f"{path}/zarr.json".lstrip("/")
 
 
-def write_group(location: Location, path: str, content: dict | None = None, plain: dict | None = None) -> str:
+def write_group(location: Location, path: str, content: dict | None = None) -> str:
     """Write a group whose attributes hold `content` beside its digest, which is returned."""
-    attributes = {} if content is None else {_KEY: content, "digest": digest(content)}
-    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes | (plain or {})}
-    location.write(metadata_key(path), [json.dumps(document).encode()])
+    location.write(metadata_key(path), [_group(content, {})])
     return digest(content)
+
+
+def commit_group(location: Location, path: str, content: dict, after: Sequence[str], plain: dict | None = None) -> None:
+    """Write a group once everything below the paths `after` is on disk."""
+    location.commit(metadata_key(path), _group(content, plain or {}), after)
+
+
+def _group(content: dict | None, plain: dict) -> bytes:
+    attributes = {} if content is None else {_KEY: content, "digest": digest(content)}
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes | plain}).encode()
 
 
 def read_attributes(location: Location, path: str) -> tuple[dict, Any] | None:
@@ -94,6 +102,8 @@ def write_chunk(location: Location, key: str, pieces: Sequence[np.ndarray]) -> i
 def read_chunk(
     location: Location, key: str, dtype: str, size: int, crc: int, mapped: bool = False, check: bool = True
 ) -> np.ndarray:
+    if type(size) is not int:
+        raise StoreError(f"the metadata of chunk {location.place(key)} is damaged: its size is {size!r}")
     raw, length = location.read(key, mapped), size * np.dtype(dtype).itemsize
     if raw is None:
         raise StoreError(f"chunk {location.place(key)} is missing")

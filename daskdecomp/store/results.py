@@ -8,7 +8,7 @@ import numpy as np
 
 from daskdecomp.errors import StoreError
 from daskdecomp.store import nodes
-from daskdecomp.store.header import new_generation, read_header, write_header
+from daskdecomp.store.header import contents, new_generation, read_header, write_header
 from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector
 
@@ -23,11 +23,12 @@ VECTORS = (
     "block_starts",
     "history",
 )
+_HISTORY_COLUMNS = 8
 
 
 def write_result(location: Location, vectors: Mapping[str, Vector], values: dict, overwrite: bool) -> None:
     """One chunk at a time. A result that replaces another is first committed whole beside it."""
-    replacing = bool(location.children())
+    replacing = bool(contents(location))
     with new_generation(location, "result", overwrite) as generation:
         _write(location, f"{generation}/" if replacing else "", vectors, values, generation)
     if replacing:
@@ -51,7 +52,7 @@ def _write(location: Location, prefix: str, vectors: Mapping[str, Vector], value
     # JSON has no infinity or NaN, so those go as text, which float() reads back.
     plain = {key: str(v) if isinstance(v, float) and not math.isfinite(v) else v for key, v in values.items()}
     content = {"generation": generation, "staged": bool(prefix), "vectors": listing, "values": plain}
-    write_header(location, "result", content, plain)
+    write_header(location, "result", content, plain, [prefix + name for name in vectors])
 
 
 def read_result(location: Location) -> tuple[dict[str, Vector], dict]:
@@ -59,10 +60,30 @@ def read_result(location: Location) -> tuple[dict[str, Vector], dict]:
     header, vectors = read_header(location, "result"), {}
     with nodes.damaged(location, "zarr.json"):
         prefix = f"data-{int(header['generation'].removeprefix('data-'), 16):08x}/" if header["staged"] else ""
+        if missing := set(VECTORS) - {"certificate", *header["vectors"]}:
+            raise ValueError(f"it lists no {', '.join(sorted(missing))}")
         for name, (size, chunk, crcs) in header["vectors"].items():
             if name not in VECTORS or not 0 < chunk <= CHUNK or size < 0 or len(crcs) != -(-size // chunk):
                 raise ValueError(f"the sizes of {name} do not agree")
             spans = [(start, min(start + chunk, size)) for start in range(0, size, chunk)]
             shards = [ChunkShard(spans[k], location, f"{prefix}{name}/c/{k}", chunk, crc) for k, crc in enumerate(crcs)]
             vectors[name] = Vector(size, shards)
+        _check(vectors, header["values"])
         return vectors, dict(header["values"])
+
+
+def _check(vectors: Mapping[str, Vector], values: dict) -> None:
+    """Sizes are believed only if the last chunk is there, so that no reader allocates for a claim."""
+    for vector in vectors.values():
+        for shard in vector.shards[-1:]:
+            shard.load()
+    if vectors["history"].size % _HISTORY_COLUMNS or vectors["block_starts"].size < 1:
+        raise ValueError("history or block_starts has an impossible size")
+    if vectors["auxiliary_x"].size != vectors["auxiliary_duals"].size:
+        raise ValueError("auxiliary_x and auxiliary_duals differ in size")
+    for name, kind in {"status": str, "message": str, "method": str, "iterations": int}.items():
+        if type(values[name]) is not kind:
+            raise ValueError(f"{name} is {values[name]!r}")
+    for passes, seconds in values["timings"].values():
+        if type(passes) is not int or not 0 <= seconds < math.inf:
+            raise ValueError("timings must be pairs of passes and seconds")

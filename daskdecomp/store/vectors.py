@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from daskdecomp.model.partition import Positions, span
 from daskdecomp.store import nodes
-from daskdecomp.store.bundle import Bundle, write_bundle
 from daskdecomp.store.location import Location
 
 CHUNK = 2**20
@@ -33,19 +32,14 @@ class HeldShard:
     def load(self) -> tuple[Positions, np.ndarray]:
         return self.positions, self.values
 
-    def write(self, location: Location, path: str) -> "WrittenShard":
-        places = {} if isinstance(self.positions, range) else {"positions": self.positions}
-        return WrittenShard(self.span, write_bundle(location, path, {"values": self.values, **places}, {}))
-
-
-@dataclass(frozen=True)
-class WrittenShard:
-    span: tuple[int, int]
-    bundle: Bundle
-
-    def load(self) -> tuple[Positions, np.ndarray]:
-        arrays, _ = self.bundle.read()
-        return arrays.get("positions", range(*self.span)), arrays["values"]
+    def place(self, out: np.ndarray, start: int) -> None:
+        """Copy in the values that belong in `out`, which begins at position `start`."""
+        positions, stop = self.positions, start + out.size
+        if not isinstance(positions, range):
+            inside = (positions >= start) & (positions < stop)
+            out[positions[inside] - start] = self.values[inside]
+        elif (first := max(positions.start, start)) < (last := min(positions.stop, stop)):
+            out[first - start : last - start] = self.values[first - positions.start : last - positions.start]
 
 
 @dataclass(frozen=True)
@@ -67,8 +61,6 @@ class ChunkShard:
 class Vector:
     size: int
     shards: Sequence[Shard]
-    owner: Any = None
-    """Whatever must stay alive for the shards to be readable."""
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Vector":
@@ -89,13 +81,7 @@ class Vector:
         stop = self.size if stop is None else stop
         out = np.zeros(stop - start)
         for shard in self.restrict(start, stop).shards:
-            positions, values = shard.load()
-            if isinstance(positions, range):
-                first, last = max(positions.start, start), min(positions.stop, stop)
-                out[first - start : last - start] = values[first - positions.start : last - positions.start]
-            else:
-                inside = (positions >= start) & (positions < stop)
-                out[positions[inside] - start] = values[inside]
+            HeldShard(*shard.load()).place(out, start)
         return out
 
     def take(self, positions: Positions) -> np.ndarray:
