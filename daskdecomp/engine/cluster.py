@@ -12,7 +12,7 @@ import pickle
 import time
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -40,7 +40,7 @@ class _Home:
     threads: int
     room: worker.Room
     indices: list[int]
-    budget: Budget = Budget(0, 0, 0)
+    budget: Budget = field(init=False)
 
 
 class ClusterEngine(Engine):

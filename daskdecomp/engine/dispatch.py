@@ -21,7 +21,7 @@ from daskdecomp.store.location import Location
 
 POLL_SECONDS = 0.5
 _WAIT_FOR_WORKERS = 600
-_PAUSED_SECONDS = 60
+_PAUSED_SECONDS = _STRAGGLER_SECONDS = 60
 
 
 class Dispatcher:
@@ -110,6 +110,21 @@ class Dispatcher:
 
 def _is_stuck(worker: dict) -> bool:
     return worker.get("status") == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+
+
+def cancel_and_wait(client: Client, futures: list, name: str) -> None:
+    """Cancel tasks, and give those called `name` that have begun some time to end."""
+    deadline = time.monotonic() + _STRAGGLER_SECONDS
+    with contextlib.suppress(OSError):
+        client.cancel(futures)
+        while time.monotonic() < deadline:
+            time.sleep(0.05)
+            if True not in client.run(_is_running, name, on_error="ignore").values():
+                return
+
+
+def _is_running(name: str, dask_worker: Any) -> bool:
+    return any(name in str(task.key) for task in (*dask_worker.state.executing, *dask_worker.state.ready))
 
 
 def workers_reach(client: Client, location: Location) -> bool:

@@ -1,8 +1,11 @@
 """Building Blocks where Dask runs them: delayed Blocks, and Blocks that hold Dask or Zarr arrays."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +17,17 @@ import zarr
 from dask.delayed import Delayed
 
 from daskdecomp.engine.clients import active_client
+from daskdecomp.engine.rounds import local_threads
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model import arrays, packing
 from daskdecomp.model.assembly import Packer, Segment
 from daskdecomp.model.block import Block, block_size, place_name, to_partition
+from daskdecomp.model.catalog import Entry
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Elementwise, Linear, Quadratic, Sum, Term
-from daskdecomp.store.problems import StoreSink, unreachable
+from daskdecomp.store.problems import Stored, StoreSink, unreachable
+
+_SAMPLES = 3
 
 
 def ingest(blocks: Iterable[Any], packer: Packer) -> Segment:
@@ -29,6 +36,8 @@ def ingest(blocks: Iterable[Any], packer: Packer) -> Segment:
     for lazy, run in itertools.groupby(_expanded(blocks), key=lambda pair: isinstance(pair[1], Delayed)):
         for segment in _in_tasks(list(run), packer) if lazy else [packer.segment(run)]:
             whole.extend(segment)
+    if isinstance(packer.sink, StoreSink):
+        _remove_orphans(packer.sink, whole.entries)
     return whole
 
 
@@ -53,23 +62,53 @@ def _expanded(blocks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
 
 
 def _in_tasks(pairs: list[tuple[int, Delayed]], packer: Packer) -> list[Segment]:
-    """The first Block's size says how many make a task, so that small ones share partitions."""
+    """A few Blocks are written first. Their size says how many make a task, so that small ones share partitions."""
     client = active_client(None)
     if client is not None and isinstance(packer.sink, StoreSink):
-        from daskdecomp.engine.cluster import workers_reach
+        from daskdecomp.engine.dispatch import workers_reach
 
         if not workers_reach(client, packer.sink.location):
             raise StoreError(unreachable(packer.sink.location, "they do not see what the client writes there"))
 
-    def task(batch: list[tuple[int, Delayed]]) -> Delayed:
-        indices, blocks = zip(*batch, strict=True)
-        return dask.delayed(_write_blocks, name="write-blocks")(packer, indices, *blocks)
+    def write(spans: list[tuple[int, int]], packer: Packer) -> dict[int, Segment]:
+        name, tasks = f"write-blocks-{uuid.uuid4().hex}", []
+        for start, stop in spans:
+            indices, blocks = zip(*pairs[start:stop], strict=True)
+            task = dask.delayed(functools.partial(_write_blocks, packer, indices), name=name)
+            tasks.append(task(*blocks, dask_key_name=(name, start)))
+        return {start: segment for (start, _), segment in zip(spans, _compute(tasks, name, client), strict=True)}
 
-    first = task(pairs[:1]).compute()
-    weight = sum(entry.summary.weight for entry in first.entries) or 1
+    samples = sorted({k * (len(pairs) - 1) // (_SAMPLES - 1) for k in range(_SAMPLES)})
+    segments = write([(k, k + 1) for k in samples], packer)
+    weight = max(sum(entry.summary.weight for entry in segment.entries) for segment in segments.values()) or 1
     target = packer.partition_bytes or packing.target_weight(weight * len(pairs))
-    packer, count = replace(packer, partition_bytes=target), max(int(target / weight), 1)
-    return [first, *dask.compute(*(task(pairs[start : start + count]) for start in range(1, len(pairs), count)))]
+    count = max(int(target / weight), 1)
+    spans = [(k, min(k + count, stop)) for at, stop in itertools.pairwise(samples) for k in range(at + 1, stop, count)]
+    segments |= write(spans, replace(packer, partition_bytes=target)) if spans else {}
+    return [segments[start] for start in sorted(segments)]
+
+
+def _compute(tasks: list[Delayed], name: str, client: Any) -> Sequence[Segment]:
+    """If a task fails, wait for those that are running: they would write into a store that is being removed."""
+    if client is None:
+        with ThreadPoolExecutor(local_threads()) as pool:
+            return dask.compute(*tasks, scheduler="threads", pool=pool)
+    from daskdecomp.engine.dispatch import cancel_and_wait
+
+    futures = client.compute(tasks)
+    try:
+        return client.gather(futures)
+    except BaseException:
+        cancel_and_wait(client, futures, name)
+        raise
+
+
+def _remove_orphans(sink: StoreSink, entries: Sequence[Entry]) -> None:
+    """A task that ran twice, because its worker was lost, wrote its partitions twice."""
+    used = {entry.source.bundle.path for entry in entries if isinstance(entry.source, Stored)}
+    for child in sink.location.children(sink.generation):
+        if child.startswith("part-") and f"{sink.generation}/{child}" not in used:
+            sink.location.remove(f"{sink.generation}/{child}")
 
 
 def _write_blocks(packer: Packer, indices: tuple[int, ...], *blocks: Any) -> Segment:
@@ -153,7 +192,8 @@ def _slice(block: Block, columns: slice, rows: slice, whole: bool) -> Delayed:
         Block(Sum((*blank, Linear(np.broadcast_to(0.0, size)))), None, None, constraints, shared), traverse=False
     )
     bounds = block.bounds and [cut(side) for side in block.bounds]
-    return dask.delayed(_fill, name="build-block")(rest, parameters, cut(block.coupling), bounds)
+    key = f"build-block-{uuid.uuid4().hex}"
+    return dask.delayed(_fill)(rest, parameters, cut(block.coupling), bounds, dask_key_name=key)
 
 
 def _fill(rest: Any, parameters: list[dict], coupling: Any, bounds: Any) -> Block:
