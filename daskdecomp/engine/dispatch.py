@@ -67,7 +67,7 @@ class Dispatcher:
             futures = self.client.get(HighLevelGraph({"round": layer}, {"round": set()}), [*keys, *held], sync=False)
         self.futures = futures[: len(keys)]
         kept.update(zip(held, futures[len(keys) :], strict=True))
-        return await self._watched(self.client.gather(self.futures, asynchronous=True), set(homes.values()))
+        return await self._gather(self.futures, set(homes.values()))
 
     def send(self, value: Any, address: str) -> Any:
         """A future of a large value, which goes to the worker around the graph."""
@@ -82,10 +82,15 @@ class Dispatcher:
         return self.client.sync(scatter)
 
     def result(self, future: Any, address: str) -> Any:
-        async def gather() -> Any:
-            return await self._watched(self.client.gather(future, asynchronous=True), {address})
+        return self.client.sync(self._gather, [future], {address})[0]
 
-        return self.client.sync(gather)
+    async def _gather(self, futures: list, homes: set[str]) -> list:
+        try:
+            return await self._watched(self.client.gather(futures, asynchronous=True), homes)
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
 
     async def _watched(self, waiting: Any, homes: set[str]) -> Any:
         task, active = asyncio.ensure_future(waiting), time.monotonic()
@@ -104,8 +109,8 @@ class Dispatcher:
             return task.result()
         except (KilledWorker, FutureCancelledError) as error:
             raise StateLost from error
-        finally:
-            task.cancel()
+        finally:  # Dask logs errors if a gather is cancelled, so it is left to end when its futures are released
+            task.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
 
 
 def _is_stuck(worker: dict) -> bool:
