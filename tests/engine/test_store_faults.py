@@ -137,7 +137,7 @@ def test_a_failed_first_write_leaves_the_place_as_it_was(fleet, tmp_path):
 def test_everything_is_flushed_before_the_commit_and_before_a_deletion(kind, tmp_path, monkeypatch):
     """A power cut keeps only what was flushed, so whatever a header names must be flushed before it is renamed."""
     flushed, commits, fsync, replace, remove = set(), [], os.fsync, Path.replace, Directory.remove
-    result = ddc.solve(small(1.0))
+    result, checked = ddc.solve(small(1.0)), []
     write = {
         "problem": lambda again: small(1.0, store=tmp_path, overwrite=again),
         "result": lambda again: result.to_zarr(tmp_path, again),
@@ -151,6 +151,7 @@ def test_everything_is_flushed_before_the_commit_and_before_a_deletion(kind, tmp
         if path.name == "zarr.json" and (path.parent == tmp_path or path.parent.name.startswith("save-")):
             assert {identity(below.stat()) for below in path.parent.rglob("*")} <= flushed
             commits.append(path.parent)
+            checked.append(path)
         return replace(draft, path)
 
     def removing(self, key):
@@ -162,8 +163,8 @@ def test_everything_is_flushed_before_the_commit_and_before_a_deletion(kind, tmp
     monkeypatch.setattr(Path, "replace", replacing)
     monkeypatch.setattr(Directory, "remove", removing)
     write(False)
-    assert commits
     write(True)
+    assert len(checked) >= 3
 
 
 def test_plain_zarr_reads_every_array(fleet, tmp_path):
