@@ -64,7 +64,9 @@ def start_cluster():
             options = {"threads_per_worker": 1, "silence_logs": logging.WARNING, **options}
             options |= {} if options.get("processes", True) else {"protocol": "tcp://"}
             cluster = LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options)
-            return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=default))
+            client = Client(stack.enter_context(cluster), set_as_default=default)
+            stack.callback(client.close)
+            return client
 
         yield start
 
