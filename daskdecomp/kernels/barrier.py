@@ -62,6 +62,9 @@ class Regularisation(NamedTuple):
     dual: float
     x_size: float
     y_size: float
+    barrier: float
+    leash: float
+    """Each nearby bound pulls with a force barrier / leash, or the barrier could push a variable out for ever."""
     floor: float
     """The least diagonal of a scaled row."""
     softness: float
@@ -127,7 +130,9 @@ def _linearise(
         for k in range(count):
             stiffness[k] += z[k] / s[k]
         for k in range(count):
-            side[k] -= sign * z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k])
+            leash = reg.leash * at(scale, entry)[k]
+            back = reg.barrier / leash if abs(bound[k]) < leash else 0.0
+            side[k] -= sign * (z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k]) + back)
     for j in range(it.x.size):
         size = abs(it.x[j]) + reg.x_size * scale[j]
         d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0

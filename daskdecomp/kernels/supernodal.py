@@ -16,7 +16,7 @@ from daskdecomp.kernels.symbolic import Symbolic
 # A pivot below this share of the terms that made it is rounding error, as in a dependent row.
 _LOST = 1e-15
 # Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
-LIFT = float(__import__("os").environ.get("LIFT", 1e-15))
+LIFT = 1e-15
 _REPLACEMENT = 1e-8
 
 

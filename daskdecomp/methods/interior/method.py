@@ -1,6 +1,5 @@
 """Mehrotra's predictor-corrector with Gondzio's correctors, by block elimination."""
 
-import os
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,8 +17,9 @@ from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
 
-P = lambda name, default: float(os.environ.get(name, default))
-_PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = P("RP", 1e-4), P("RD", 1e-8), P("RF", 1e-10)
+# Beside a barrier term of the same variable; the floor is in scaled units.
+_PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = 1e-4, 1e-8, 1e-10
+_LEASH = 1e4
 _REFINEMENTS = 2
 _PATIENCE = 12
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
@@ -57,7 +57,7 @@ class InteriorPoint(Method):
         super().__init__(engine, settings)
         self._rewrite, self._softness, self._scale = rewrite, softness, scale or yardstick(engine)
         terms = engine.catalog.traits & _SMOOTH if rewrite is split_l1 else set()
-        self._one_length, self._nonlinear = bool(softness or (terms and not P("SEP", 0))), bool(terms - {"Quadratic"})
+        self._one_length, self._nonlinear = bool(softness or terms), bool(terms - {"Quadratic"})
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
@@ -78,7 +78,7 @@ class InteriorPoint(Method):
         self._bounds = totals.get("bounds", 0) + layout.bound.size
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
-        self._correctors = 0 if newton.system.form.kind == "cg" else int(P("GC", min(1 + np.log2(1 + passes), 4)))
+        self._correctors = 0 if newton.system.form.kind == "cg" else int(min(1 + np.log2(1 + passes), 4))
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
         sizes = start.starting_point(self._newton, warm)
@@ -92,22 +92,22 @@ class InteriorPoint(Method):
 
     def step(self, state: State) -> tuple[State, Report]:
         newton, mu = self._newton, self._complementarity / max(self._bounds, 1)
-        newton.accuracy = max(0.03 * self.settings.tol, P("ACC", 1e-3) * min(self._quality.worst, 1.0))
+        newton.accuracy = max(0.03 * self.settings.tol, 1e-3 * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
         lengths = self._lengths(predictor, 1.0)
-        centring = min((self._barrier_after(predictor, lengths) / mu) ** P("EX", 3), 1.0) if mu > 0 else 0.0
+        centring = min((self._barrier_after(predictor, lengths) / mu) ** 3, 1.0) if mu > 0 else 0.0
         if self._nonlinear and self._complementarity > 0:
             # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait for them.
             gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
-            centring = max(centring, min(P("WAIT", 0.03) * gap / self._complementarity, 1.0))
-        trial = newton.correct(Aim(-1.0 if min(lengths) > P("SO", 0.0) else -min(lengths), max(centring, 1e-6) * mu))
+            centring = max(centring, min(0.03 * gap / self._complementarity, 1.0))
+        trial = newton.correct(Aim(-1.0, max(centring, 1e-6) * mu))
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
         trial = self._refine(self._recentre(trial))
 
-        lengths = self._lengths(trial, min(max(1 - centring, P("F0", 0.99)), P("F1", 0.9995)))
+        lengths = self._lengths(trial, min(max(1 - centring, 0.99), 0.9995))
         barrier = self._barrier_after(trial, lengths) if self._bounds else 0.01 * state.barrier
         return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
 
@@ -123,11 +123,9 @@ class InteriorPoint(Method):
         """Add correctors while they lengthen the step enough to pay for their passes."""
         for _ in range(self._correctors):
             before = self._lengths(trial, 1.0)
-            if min(before) > P("GS", 0.8) or min(before) == trial.trusted:
+            if min(before) > 0.8 or min(before) == trial.trusted:
                 break
-            better = self._newton.recentre(
-                trial.aim, Lengths(*(min(1.5 * length + P("GD", 0.2), 1.0) for length in before))
-            )
+            better = self._newton.recentre(trial.aim, Lengths(*(min(1.5 * length + 0.15, 1.0) for length in before)))
             after = self._lengths(better, 1.0)
             if not (np.isfinite(better.error) and np.prod(after) > np.prod(before)):
                 break
@@ -148,15 +146,15 @@ class InteriorPoint(Method):
             trial, slow = better, better.error > 0.1 * trial.error
             if slow:
                 break
-        if os.environ.get("V"):
-            print("   err", trial.error, self._newton.accuracy, trial.reach)
         return trial
 
     def _regularisation(self, state: State) -> Regularisation:
         size, ratio = state.caution * state.barrier, state.x_size / state.y_size
         floor = state.caution * _EXPOSED_ROWS * ratio
         primal, dual = _PRIMAL_REGULARISATION * size, _DUAL_REGULARISATION * size
-        return Regularisation(primal, dual, state.x_size, state.y_size, floor, self._softness)
+        return Regularisation(
+            primal, dual, state.x_size, state.y_size, state.barrier, _LEASH * state.x_size, floor, self._softness
+        )
 
     def _arrive(self, state: State, move: tuple[Aim, Lengths] | None) -> tuple[State, Report]:
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)

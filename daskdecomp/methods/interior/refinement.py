@@ -18,7 +18,7 @@ from daskdecomp.methods.interior.passes import Frame, Local
 from daskdecomp.methods.interior.side import Residual, Side
 from daskdecomp.model.partition import Point
 
-_CYCLES = int(__import__("os").environ.get("CY", 8))
+_CYCLES = 8
 
 
 class Correction(NamedTuple):

@@ -25,7 +25,6 @@ Rewrite = Callable[[Partition], Partition]
 _SCALING_ROUNDS, _SCALED_WITHIN = 10, 4.0
 # Bounds further away than this many times the point's size do not count towards the first barrier.
 _FAR = 100.0
-MS = float(__import__("os").environ.get("MS", 1e-2))
 
 
 class Sizes(NamedTuple):
@@ -92,7 +91,11 @@ def starting_point(newton: Newton, warm: Point | None) -> Sizes:
     _place(side, *steps)
 
     worst, largest = side.totals["violation"], side.totals["largest"]
-    shift = np.where(largest + worst > 1e-30, np.maximum(1.5 * worst, MS * largest), 1.0)
+    # Where 0 solves the rows, only the other bounds tell the size of x.
+    count, logarithms = side.totals["distances"]
+    shift = np.where(largest + worst > 1e-30, np.maximum(1.5 * worst, 0.01 * largest), 1.0)
+    if count and largest[0] + worst[0] <= 1e-30:
+        shift[0] = max(0.01 * np.exp(logarithms / count), 1e-30)
     if newton.frame.softness:  # a violation of the size of x is priced at this
         shift[1] = max(shift[0], largest[0]) / newton.frame.softness
     largest = np.maximum(largest, shift)
@@ -185,6 +188,8 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
     sizes = np.abs(v / scale).max(initial=0), np.abs((bent - lin.affine) * scale).max(initial=0)
     side.totals.max("largest", np.array(sizes))
+    apart = s[s > 0] if sizes[0] <= 1e-30 else NO_AIMS
+    side.totals.add("distances", np.array([apart.size, np.log(apart).sum()]))
 
 
 def _sum_side(side: Side, shift: np.ndarray, far: float) -> None:
