@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -102,10 +103,13 @@ class Problem:
         """
         if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
             raise InputError("bounds must be (lower, upper)")
-        if ingest.is_lazy(A):
-            return cls._from_lazy_matrix(c, A, (lower, upper), bounds, Q, coupling_rows, maximize, store, overwrite)
         sides: Any = bounds or (None, None)
         model = FlatModel(c, A, lower, upper, sides[0], sides[1], Q, maximize=bool(maximize))
+        if ingest.is_lazy(A):
+            build = _lazy_matrix(model, coupling_rows)
+            if store is None:
+                return cls._build_in_scratch(build, partition_size)
+            return cls._build(build, store, overwrite, partition_size)
         model = matrices.checked_model(model)
         rows = None if coupling_rows is None else matrices.row_indices(coupling_rows, model.A.shape[0])
         structure = None if rows is None else Structure(rows, np.zeros(0, np.int64))
@@ -176,12 +180,12 @@ class Problem:
         """The size of the data in memory."""
         return self._catalog.root.nbytes + sum(entry.summary.nbytes for entry in self._catalog.entries)
 
-    @property
+    @cached_property
     def column_names(self) -> list[str] | None:
         """For a problem from a file, the name of each entry of `result.x`."""
         return _listed(self._catalog.column_names, self._catalog.n_variables)
 
-    @property
+    @cached_property
     def row_names(self) -> list[str] | None:
         """For a problem from a file, the name of each entry of `result.row_duals`."""
         return _listed(self._catalog.row_names, self._catalog.n_rows)
@@ -230,36 +234,27 @@ class Problem:
             lambda packer: assembly.from_flat(*matrices.settle_structure(model, structure), packer), *where
         )
 
-    @classmethod
-    def _from_lazy_matrix(
-        cls,
-        c: Any,
-        A: Any,
-        sides: tuple,
-        bounds: Any,
-        Q: Any,
-        coupling_rows: Any,
-        maximize: bool,
-        store: Any,
-        overwrite: bool,
-    ) -> "Problem":
-        if coupling_rows is not None and list(coupling_rows) != list(range(A.shape[0])):
-            raise InputError("every row of a Dask or Zarr array A is a coupling row; give local rows with from_blocks")
 
-        def signed(value: Any) -> Any:
-            if not maximize:
-                return value
-            return -(
-                da.asarray(value) if ingest.is_lazy(value) else value if hasattr(value, "shape") else np.asarray(value)
-            )
+def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Catalog]:
+    """A Dask or Zarr matrix is the coupling of one Block, which tasks cut by columns."""
+    if coupling_rows is not None and list(coupling_rows) != list(range(model.A.shape[0])):
+        raise InputError("every row of a Dask or Zarr array A is a coupling row; give local rows with from_blocks")
 
-        block = Block(Linear(signed(c)) if Q is None else Linear(signed(c)) + Quadratic(signed(Q)), A, bounds)
+    def signed(value: Any) -> Any:
+        if not model.maximize:
+            return value
+        if ingest.is_lazy(value):
+            return -da.asarray(value)
+        return -(value if hasattr(value, "shape") else np.asarray(value))
 
-        def build(packer: Packer) -> Catalog:
-            catalog = assembly.from_segment(ingest.ingest([block], packer), assembly.shared_partition(None), *sides)
-            return replace(catalog, sense=-1.0 if maximize else 1.0)
+    objective = Linear(signed(model.c)) if model.Q is None else Linear(signed(model.c)) + Quadratic(signed(model.Q))
 
-        return cls._build_in_scratch(build, None) if store is None else cls._build(build, store, overwrite, None)
+    def build(packer: Packer) -> Catalog:
+        segment = ingest.ingest([Block(objective, model.A, (model.lower, model.upper))], packer)
+        catalog = assembly.from_segment(segment, assembly.shared_partition(None), model.row_lower, model.row_upper)
+        return replace(catalog, sense=-1.0 if model.maximize else 1.0)
+
+    return build
 
 
 def is_store(path: str | os.PathLike) -> bool:

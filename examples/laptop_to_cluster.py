@@ -8,7 +8,7 @@ from distributed import Client
 import daskdecomp as ddc
 
 
-def main(jobs=100_000):
+def main(jobs=30_000):
     with tempfile.TemporaryDirectory() as folder:
         problem = ddc.families.allocation(jobs, store=f"{folder}/allocation.zarr")
         on_threads = ddc.solve(problem)

@@ -11,7 +11,7 @@ from typing import Any
 from daskdecomp.cli.arguments import parse
 from daskdecomp.errors import InputError
 
-_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+_NO_ANSWER, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,6 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error}")
     except MemoryError as error:
         _say(f"error: out of memory; a store and --memory-limit keep large problems on disk. {error}")
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:  # its subclasses are faults of ours, whose traceback is wanted
+            raise
+        _say(f"error: {error}")
+        return _NO_ANSWER
     except KeyboardInterrupt:
         _say("interrupted")
         return _INTERRUPTED

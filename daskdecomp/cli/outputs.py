@@ -62,8 +62,8 @@ def _check_result_store(path: str, overwrite: bool) -> None:
 def _check_file(path: str, overwrite: bool) -> None:
     if "://" in path:
         raise InputError(f"cannot write {path}: only a .zarr result can go to a URL")
-    if os.path.isdir(path):
-        raise InputError(f"cannot write {path}: it is a directory")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"cannot write {path}: it is not a regular file")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} already exists; pass --overwrite to replace it")
     try:

@@ -71,10 +71,13 @@ class CvxpySolver(QpSolver):
         (result, x, row_duals, _), seconds = solution
         status = _status(result)
         attributes = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: result.iterations, keys.EXTRA_STATS: result}
-        constraints = [*inverse_data[self.EQ_CONSTR], *inverse_data[self.NEQ_CONSTR]]
-        duals = get_dual_values(0.0 - row_duals, extract_dual_value, constraints)
+        try:
+            constraints = [*inverse_data[self.EQ_CONSTR], *inverse_data[self.NEQ_CONSTR]]
+            duals = get_dual_values(0.0 - row_duals, extract_dual_value, constraints)
+        except KeyError:  # CVXPY 1.7 takes one vector, and divides it among the constraints itself
+            duals = {self.DUAL_VAR_ID: 0.0 - row_duals}
         if status in keys.SOLUTION_PRESENT:
-            return Solution(status, result.objective, {inverse_data[self.VAR_ID]: x}, duals, attributes)
+            return Solution(status, result.objective, {self.VAR_ID: x}, duals, attributes)
         failure = failure_solution(status, attributes)
         failure.dual_vars = duals if status == keys.INFEASIBLE else {}
         return failure

@@ -115,7 +115,7 @@ def test_other_statuses_exit_with_1(run):
         ("solve model.lp --memory-limit lots", "--memory-limit"),
         ("solve model.lp --memory-limit 1MB", "would do"),
         ("solve model.lp --workers 0", "--workers"),
-        ("solve model.lp --workers 2 --scheduler tcp://127.0.0.1:1", "not allowed"),
+        ("solve model.lp --workers 2 --scheduler ADDRESS", "not allowed"),
         ("solve model.lp --scenarios 5", "SMPS"),
         ("solve model.lp --seed 5", "--scenarios"),
         ("solve model.lp --warm-start absent.zarr", "absent.zarr"),
@@ -141,8 +141,9 @@ def test_existing_outputs_are_refused_before_the_solve(run, monkeypatch):
     run("convert model.lp p.zarr")
     run("solve p.zarr --out r.zarr")
     Path("x.csv").write_text("mine")
+    Path("folder.csv").mkdir()
     monkeypatch.setattr("daskdecomp.solving.solve", lambda *given, **named: pytest.fail("it solved"))
-    for flags in ("--out x.csv", "--out r.zarr", "--out p.zarr --overwrite"):
+    for flags in ("--out x.csv", "--out r.zarr", "--out p.zarr --overwrite", "--out folder.csv --overwrite"):
         assert run(f"solve model.lp {flags}")[0] == 2
     assert Path("x.csv").read_text() == "mine" and ddc.verify("p.zarr", "r.zarr")
 

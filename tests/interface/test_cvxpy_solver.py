@@ -125,6 +125,7 @@ def test_structure_is_detected():
 
 
 def test_duals_of_an_infeasible_model_are_a_certificate():
+    pytest.importorskip("cvxpy", minversion="1.9")
     model = infeasible(None)
     model.solve(solver=ddc.interop.CvxpySolver())
     signs, totals, capacities = (row.dual_value for row in model.constraints)
