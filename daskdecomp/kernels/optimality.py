@@ -10,8 +10,7 @@ import numpy as np
 
 from daskdecomp.jit import kernel
 from daskdecomp.kernels.objective import Slope, l1_vectors, proximal_point
-from daskdecomp.kernels.products import Products, multiply
-from daskdecomp.model.operators import images
+from daskdecomp.kernels.products import Products
 from daskdecomp.model.partition import Partition, Point, auxiliary
 from daskdecomp.model.terms import GroupL2, Proximal
 
@@ -33,12 +32,9 @@ def project(part: Partition, point: Point) -> Point:
     return Point(np.clip(point.x, part.lower, part.upper), y)
 
 
-def exact_images(part: Partition, x: np.ndarray) -> np.ndarray:
+def exact_images(part: Partition, x: np.ndarray, activity: np.ndarray) -> np.ndarray:
     """x with each auxiliary variable set to the M x or F x - f that it stands for, where that is inside its domain."""
     columns = auxiliary(part.columns)[-rows.size :] if (rows := auxiliary(part.rows)).size else rows
-    activity = multiply(part.E, x)
-    for term, inputs, outputs in images(part):
-        activity[outputs] += term.forward(x[inputs])
     exact = x[columns] + activity[rows] - part.row_lower[rows]
     x = x.copy()
     x[columns] = np.where(exact > part.lower[columns], exact, x[columns])

@@ -122,7 +122,7 @@ def _judge_answer(
     judge(data, point, found, unit, totals, chunked)
     # The objective that users see has M x where the method has its copy of M x.
     if (data.terms or data.Q is not None) and auxiliary(data.rows).size:
-        change = objective.change(data, point.x, optimality.exact_images(data, point.x))
+        change = objective.change(data, point.x, optimality.exact_images(data, point.x, found.activity[0]))
         if np.isfinite(change):
             totals.add("objective", change)
             totals.add("gap", abs(change))

@@ -1,5 +1,6 @@
 """The terms by which a partition holds operators: matrices that are known by their products alone."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -30,16 +31,16 @@ class Operator(MatrixFree):
     def checked(cls, operator: Any, columns: int | None, field: str) -> Self:
         """Refuse an operator unless its products are real and finite, and one is the adjoint of the other."""
         m, n = arrays.matrix_shape(operator, columns, field)
-        x, y = probe(n), probe(m)
-        image, pull = _product(operator, "matvec", x, m, field), _product(operator, "rmatvec", y, n, field)
-        # Against y alone, the two sides of a large wrong pair could agree by being both near zero.
-        pairs = (y @ image, x @ pull), (image @ image, x @ _product(operator, "rmatvec", image, n, field))
-        for left, right in pairs:
-            if abs(left - right) > _ROUNDING * max(abs(left), np.linalg.norm(image), np.linalg.norm(pull)):
-                raise InputError(
-                    f"{field}: rmatvec is not the adjoint of matvec: y'(Ax) is {left:g}, (A'y)'x is {right:g}"
-                )
-        return cls(operator, (m, n, float(np.linalg.norm(image)), float(np.linalg.norm(image + y * image.std()))))
+        x = probe(n)
+        image = _product(operator, "matvec", x, m, field)
+        square, again = float(np.sum(image**2)), float(np.sum(x * _product(operator, "rmatvec", image, n, field)))
+        if abs(square - again) > _ROUNDING * square:
+            raise InputError(
+                f"{field}: rmatvec is not the adjoint of matvec: |Ax|^2 is {square:g}, x'A'Ax is {again:g}"
+            )
+        # The second number tells apart operators that differ by a sign, a rotation or the order of their rows.
+        mixed = image + math.sqrt(square / max(m, 1)) * np.cos(np.arange(m))
+        return cls(operator, (m, n, math.sqrt(square), math.sqrt(np.sum(mixed**2))))
 
     def matches(self, signature: Sequence[float]) -> bool:
         same_shape = len(signature) == len(self.signature) and tuple(signature[:2]) == self.signature[:2]
