@@ -24,7 +24,8 @@ logger = logging.getLogger("daskdecomp")
 _ALWAYS_DENSE = 400
 _SPARSE_BYTES = 40
 _BLAS_RATE, _PASS_RATE, _CG_PASSES = 5e10, 5e7, 1000
-_CG_LIMIT = 2000
+_CG_LIMIT, _SLOW_CG = 1000, 300
+_TIGHT, _MOST_TIGHT = 10.0, 12_000
 
 
 class Choice(NamedTuple):
@@ -67,6 +68,12 @@ class Form(NamedTuple):
     size: int
     indptr: np.ndarray
     indices: np.ndarray
+    tight: np.ndarray = np.zeros(0, np.int32)
+    """For CG, the rows whose part of the matrix is formed in full, as its preconditioner."""
+
+    def tight_target(self, totals: Totals) -> Target:
+        count = self.tight.size
+        return Target(totals.array("tight", count**2), totals.array("tight sizes", count), self.indptr, self.indices)
 
     def target(self, totals: Totals) -> Target:
         entries = {"dense": self.size**2, "sparse": self.indices.size, "cg": 0}[self.kind]
@@ -102,7 +109,10 @@ class CouplingSystem:
     def __init__(self, engine: Engine, root: Partition) -> None:
         self.engine, self.root, size = engine, root, root.n + root.p
         self._solver: root_kernels.Solver = np.copy
-        self._diagonal = self._preconditioner = np.zeros(0)
+        self._diagonal = self._tightness = np.zeros(0)
+        self._passes = 0
+        self.task_bytes = 0.0
+        """What a task needs for its own factor, once that is known."""
         self._sparse: root_kernels.SparseRoot | None = None
         self._own = self._own_entries(root.Q)
         choice = choose(engine.catalog, size, engine.fits)
@@ -114,7 +124,7 @@ class CouplingSystem:
             raise InputError(f"there is not enough memory for {purpose}: {choice.reason}")
         logger.info("coupling system: %s, because %s", choice.kind, choice.reason)
         pattern = (self._sparse.indptr, self._sparse.indices) if self._sparse else (np.zeros(0, np.int32),) * 2
-        self.form = Form(choice.kind, size, *pattern)
+        self.form, self.matrix_bytes = Form(choice.kind, size, *pattern), choice.task_bytes
         self.operations = self._sparse.symbolic.operations if self._sparse else size**3 / 3 * (choice.kind == "dense")
 
     def _own_entries(self, H: sp.csr_array | None) -> sp.coo_array:
@@ -143,11 +153,36 @@ class CouplingSystem:
         own = self._own if H is self.root.Q else self._own_entries(H)
         self._diagonal = np.r_[-1 / np.maximum(d, 1e-150), row_diagonal]
         if self.form.kind == "cg":
-            self._preconditioner = 1 / (target.magnitude + row_diagonal)
+            self._precondition(totals, target.magnitude, row_diagonal)
         elif self._sparse:
             self._solver = self._sparse.factorise(target, own, self._diagonal)
         else:
             self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n, local_threads())
+
+    def _precondition(self, totals: Totals, squares: np.ndarray, row_diagonal: np.ndarray) -> None:
+        """The diagonal of A H^-1 A' + D serves where a row's slack D dominates; tight rows get their true block."""
+        tight, inverse = self.form.tight, 1 / (squares + row_diagonal)
+        self._tightness, self._passes = squares / row_diagonal, 0
+        own, target = sp.coo_array((tight.size,) * 2), self.form.tight_target(totals)
+        exact = root_kernels.factorise_dense(target, own, row_diagonal[tight], 0, local_threads())
+
+        def apply(residual: np.ndarray) -> np.ndarray:
+            scaled = inverse * residual
+            scaled[tight] = exact(residual[tight])
+            return scaled
+
+        self._solver = apply
+
+    def choose_tight_rows(self) -> None:
+        """Once CG has slowed down, take the rows that were tightest at the last factorisation, as many as fit."""
+        if self.form.kind != "cg" or (self._passes < _SLOW_CG and self.form.tight.size == 0):
+            return
+        count = min(np.count_nonzero(self._tightness > _TIGHT), _MOST_TIGHT)
+        spread = 1 + any(entry.summary.border < self.form.size for entry in self.engine.catalog.entries)
+        while count and not self.engine.fits(self.task_bytes + 8.0 * spread * count**2, 8.0 * count**2):
+            count = int(0.95 * count)
+        self.engine.require(self.task_bytes + 8.0 * spread * count**2 * (count > 0), 8.0 * count**2)
+        self.form = self.form._replace(tight=np.sort(np.argsort(-self._tightness)[:count]).astype(np.int32))
 
     def release(self) -> None:
         """Free the factor before the next matrix is formed."""
@@ -167,7 +202,7 @@ class CouplingSystem:
         residual = b.copy() if guess is None else b - product(x) - self._diagonal * x
         search, previous = np.zeros(b.size), 1.0
         for _ in range(_CG_LIMIT):
-            scaled = self._preconditioner * residual
+            scaled = self._solver(residual)
             energy = float(residual @ scaled)
             if good_enough(residual) or not energy > 0:
                 break
@@ -178,5 +213,5 @@ class CouplingSystem:
                 break
             x += energy / curvature * search
             residual -= energy / curvature * image
-            previous = energy
+            previous, self._passes = energy, self._passes + 1
         return x

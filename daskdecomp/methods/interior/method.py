@@ -74,11 +74,13 @@ class InteriorPoint(Method):
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
         newton.slots["layout"] = layout = barrier.lay_out(root, scales)
         totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
-        self.engine.require(task_bytes=totals.get("work", 0), purpose="the factor of its largest block")
+        newton.system.task_bytes = work = totals.get("work", 0)
+        self.engine.require(work + newton.system.matrix_bytes, purpose="the factor of its largest block")
+        self._iterative = newton.system.form.kind == "cg"
         self._bounds = totals.get("bounds", 0) + layout.bound.size
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
-        self._correctors = 0 if newton.system.form.kind == "cg" else int(min(1 + np.log2(1 + passes), 4))
+        self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
         sizes = start.starting_point(self._newton, warm)
@@ -92,7 +94,7 @@ class InteriorPoint(Method):
 
     def step(self, state: State) -> tuple[State, Report]:
         newton, mu = self._newton, self._complementarity / max(self._bounds, 1)
-        newton.accuracy = max(0.03 * self.settings.tol, 1e-3 * min(self._quality.worst, 1.0))
+        newton.accuracy = max(0.03 * self.settings.tol, (0.02 if self._iterative else 1e-3) * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
         lengths = self._lengths(predictor, 1.0)
@@ -137,7 +139,7 @@ class InteriorPoint(Method):
 
     def _refine(self, trial: Trial) -> Trial:
         for _ in range(_REFINEMENTS):
-            if trial.error <= self._newton.accuracy:
+            if trial.error <= self._newton.accuracy * (10 if self._iterative else 1):
                 break
             better = refine(self._newton, trial)
             if not better.error < trial.error:

@@ -53,6 +53,7 @@ class Newton:
     def factorise(self, reg: Regularisation, move: tuple[Aim, Lengths] | None) -> tuple[Quality, float]:
         """Take a step and factorise. Returns the new point's quality and the sum of its products s z."""
         self.system.release()
+        self.system.choose_tight_rows()
         side = Side(self.root, self.slots, Totals())
         if move:
             side.advance(*move)

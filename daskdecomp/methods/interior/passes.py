@@ -5,6 +5,7 @@ root to a total. Backward, it solves again with the root's step known. Each pass
 begins the next, so an iteration takes three.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
 from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Residual, Side
 from daskdecomp.methods.measure import sum_products
-from daskdecomp.model.partition import Point
+from daskdecomp.model.arrays import narrow
+from daskdecomp.model.partition import Partition, Point
 
 
 class Frame(NamedTuple):
@@ -42,10 +44,11 @@ class Local(Side):
         if form.kind == "cg":
             A = data.A
             squares = np.einsum("ij,ij,j->i", A, A, d) if isinstance(A, np.ndarray) else A.power(2) @ d
-            target.magnitude[self.frame.root_columns + data.coupling_rows] += squares
-        self.slots["factor"] = self.slots["system"].factorise(
-            data, d, row_diagonal, None if form.kind == "cg" else target
-        )
+            target.magnitude[data.coupling_rows] += squares
+            data, target = _on_rows(data, form.tight), form.tight_target(self.totals)
+        if form.kind == "cg" or self.slots["curvature"].matrix is not None:  # the pattern changes
+            self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
+        self.slots["factor"] = self.slots["system"].factorise(data, d, row_diagonal, target)
 
     def _solve(self, rx: np.ndarray, ry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[: self.data.n], rx, ry)
@@ -77,6 +80,13 @@ class Local(Side):
         self.add_border("effect", step.v[: self.data.n], step.y)
 
 
+def _on_rows(data: Partition, rows: np.ndarray) -> Partition:
+    """The partition as if the given rows, renumbered, were the only coupling rows."""
+    _, own, places = np.intersect1d(data.coupling_rows, rows, assume_unique=True, return_indices=True)
+    A = np.asfortranarray(data.A[own]) if isinstance(data.A, np.ndarray) else narrow(data.A[own].sorted_indices())
+    return replace(data, A=A, coupling_rows=places.astype(np.int32))
+
+
 def factorise(
     part: Part,
     totals: Totals,
@@ -95,8 +105,6 @@ def factorise(
     found = sum_products(side.data, point, root, totals)
     reg = reg if system.exposed else reg._replace(floor=0.0)
     row_diagonal = side.linearise(point, found, frame.cost_unit, reg, system.exact_in_x)
-    if part["curvature"].matrix is not None:
-        part["system"] = plan_system(side.data, side.hessian, frame.root_columns, form.kind != "cg")
     side.factorise(form, row_diagonal)
     side.forward("right side", *side.right_side(NO_AIMS, AFFINE))
 
