@@ -42,6 +42,8 @@ class State(NamedTuple):
     """The answer's distance from the centre."""
     residual: float
     """The coupling residual that the stage began with."""
+    room: float
+    """The most that rho may grow."""
     gap: float
     """What the barrier may add to the gap."""
     lead: np.ndarray
@@ -83,7 +85,7 @@ class Ascent(DualMethod):
         if warm is not None:
             rho = self._norm(prices) / (_RATIO * size) if size and prices.any() else rho
             barrier *= self.settings.tol
-        state = State(prices, NONE, NONE, 0.0, 0.0, 0.0, prices, prices, rho, barrier, 1.0, 0, 0, new_watch())
+        state = State(prices, NONE, NONE, 0.0, 0.0, 1.0, 0.0, prices, prices, rho, barrier, 1.0, 0, 0, new_watch())
         return self._open_stage(state, 1e-8 * rho * self.radius**2 / self.n, False)
 
     def step(self, state: State) -> tuple[State, Report]:
@@ -105,7 +107,7 @@ class Ascent(DualMethod):
         """Move rho towards the ratio of the stage's moves in the prices and in x, and lower the barrier."""
         ratio = self._norm(state.prices - state.origin) / (_RATIO * state.rho * max(state.moved, 1e-300))
         typical = self.cost * self.n / self.radius**2
-        rho = np.clip(state.rho * np.clip(np.sqrt(ratio), 0.3, 4), 1e-9 * typical, 1e12 * typical)
+        rho = np.clip(state.rho * np.clip(np.sqrt(ratio), 0.3, state.room), 1e-9 * typical, 1e12 * typical)
         barrier = min(state.barrier, state.gap / max(self.bounds, 1))
         return state._replace(rho=float(rho), barrier=barrier)
 
@@ -115,8 +117,9 @@ class Ascent(DualMethod):
         activity, found = totals["activity"][0], self.verdict(totals, prices)
         smoothing = state.rho * totals["moved"] / 2 + state.barrier * totals["barrier"]
         value = found.objective + smoothing - prices @ activity + self.support(prices)
-        gap = 0.03 * self.gap_allowed(found) * np.clip(found.worst / self.settings.tol, 1, 1 / self.settings.tol)
+        gap = 0.003 * self.gap_allowed(found) * np.clip(found.worst / self.settings.tol, 1, 1 / self.settings.tol)
         values, moved = np.append(state.values[1 - _MEMORY :], value), float(np.sqrt(totals["moved"]))
+        state = state._replace(room=self.room_to_smooth(found, prices, activity))
         return state._replace(prices=prices, activity=activity, values=values, moved=moved, gap=float(gap)), found
 
     def _open_stage(self, state: State, accuracy: float, recentre: bool) -> tuple[State, Report]:

@@ -18,6 +18,7 @@ from daskdecomp.model.partition import Point
 
 _TAKEN = {"Quadratic", "full Quadratic", "local rows", "L1", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 _POWER_STEPS = 30
+_LOPSIDED = 10.0
 
 
 class DualMethod(Method):
@@ -109,6 +110,15 @@ class DualMethod(Method):
         point = Point(NONE, prices)
         judge(self.root, point, root_products(self.root, point, totals), self.scale.unit, totals)
         return quality(totals, self.scale)
+
+    def room_to_smooth(self, found: Quality, prices: np.ndarray, activity: np.ndarray) -> float:
+        """The largest factor for the prox-function's weight. It is below 1 once the rows' errors are far the lesser.
+
+        A greater weight favours the rows, and would otherwise grow for ever where their matrix is nearly singular.
+        """
+        held = np.where(prices > 0, self.root.row_lower, np.where(prices < 0, self.root.row_upper, activity))
+        rows = max(found.primal, np.abs(prices) @ np.abs(activity - held) / self.scale.objective_size(found.objective))
+        return float(np.clip(np.nan_to_num(np.sqrt(_LOPSIDED * rows / found.worst), nan=1.0), 0.5, 4))
 
     def gap_allowed(self, found: Quality) -> float:
         """The absolute gap that the tolerance stands for."""

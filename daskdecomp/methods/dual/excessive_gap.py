@@ -40,6 +40,8 @@ class State(NamedTuple):
     """The first and the last error of the stage."""
     moved: float
     """The distance of the blocks' last answer from their centre."""
+    room: float
+    """The most that `balance` may grow."""
     age: int
     watch: np.ndarray
 
@@ -125,7 +127,7 @@ class ExcessiveGap(DualMethod):
         beta = np.sqrt(self.L) if self.settings.textbook else self.cost * self.n / self.radius**2
         if not self.settings.textbook and size and prices.any():
             beta = self._norm(prices) / size
-        return self._open_stage(State(prices, NONE, prices, 0.0, 0.0, 0.0, beta, NONE, self.radius, 0, new_watch()))
+        return self._open_stage(State(prices, NONE, prices, 0.0, 0.0, 0.0, beta, NONE, self.radius, 1.0, 0, new_watch()))
 
     def step(self, state: State) -> tuple[State, Report]:
         first, last = state.errors
@@ -133,7 +135,7 @@ class ExcessiveGap(DualMethod):
         if due and state.age >= _SHORTEST_STAGE and not self.settings.textbook:
             moved, shift = np.sqrt(self.round(_recentre)["moved"]), self._norm(state.prices - state.origin)
             ratio = shift / (state.balance * moved) if moved else 16.0 if shift else 1.0
-            balance = state.balance * np.clip(np.sqrt(ratio), 0.25, 4)
+            balance = state.balance * np.clip(np.sqrt(ratio), 0.25, state.room)
             return self._open_stage(state._replace(origin=state.prices, balance=float(balance)))
         return self._iterate(state)
 
@@ -168,6 +170,8 @@ class ExcessiveGap(DualMethod):
         found = self.verdict(totals, prices)
         errors = np.array([state.errors[0] if state.errors.size else found.worst, found.worst])
         state = state._replace(activity=totals["activity"][0], errors=errors, age=state.age + 1)
+        if not self.settings.textbook:
+            state = state._replace(room=self.room_to_smooth(found, prices, state.activity))
         return self.report(state, found, prices, state.beta1, state.tau)
 
     def _norm(self, prices: np.ndarray) -> float:
