@@ -166,8 +166,8 @@ def warm():
         changed = ddc.Problem(replace(problem._catalog, root=root))
         for name in names:
             starts = None, ddc.solve(problem, name, 1e-3)
-            cold, again = (ddc.solve(changed, name, 1e-3, max_iter=3000, warm_start=start) for start in starts)
-            #assert cold.status == again.status == "optimal"
+            cold, again = (ddc.solve(changed, name, 1e-3, warm_start=start) for start in starts)
+            assert cold.status == again.status == "optimal"
             cells.append((cold.iterations, again.iterations))
         ratios.append([cold / max(again, 1) for cold, again in cells])
         print(f"| {label} | {' | '.join(f'{cold} / {again}' for cold, again in cells)} |", flush=True)
@@ -201,7 +201,9 @@ def draw_profiles(runs, path):
 
     figure = Figure(figsize=(12, 5), layout="constrained")
     for axes, measure in zip(figure.subplots(1, 2), ("iterations", "seconds"), strict=True):
-        costs = np.array([[getattr(r, measure) if r.status == "optimal" else np.inf for r in row] for row in runs.values()])
+        costs = np.array(
+            [[getattr(r, measure) if r.status == "optimal" else np.inf for r in row] for row in runs.values()]
+        )
         ratios = np.log2(costs / costs.min(axis=0))
         grid = np.linspace(0, ratios[np.isfinite(ratios)].max() + 0.5, 400)
         for k, (label, own) in enumerate(zip(runs, ratios, strict=True)):
@@ -214,10 +216,17 @@ def draw_profiles(runs, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help="tables, inexact, warm or defaults; all of them if none is given")
-    parser.add_argument("--cutoff", type=float, default=10.0, help="for textbook runs, in multiples of the default's time")
+    parser.add_argument(
+        "--cutoff", type=float, default=10.0, help="for textbook runs, in multiples of the default's time"
+    )
     parser.add_argument("--plot", help="the image file for the performance profiles")
     options = parser.parse_args()
-    parts = {"tables": tables, "inexact": inexact, "warm": warm, "defaults": lambda: defaults(options.cutoff, options.plot)}
+    parts = {
+        "tables": tables,
+        "inexact": inexact,
+        "warm": warm,
+        "defaults": lambda: defaults(options.cutoff, options.plot),
+    }
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")
     for part in options.parts or parts:

@@ -1,6 +1,6 @@
 """The l1 problem with exponential costs, by "auto" and by CVXPY with Clarabel, which is cut off at a ratio.
 
-    python benchmarks/sparse_recovery.py [--m 1500] [--n 15000] [--nonzeros 100] [--cutoff 10]
+python benchmarks/sparse_recovery.py [--m 1500] [--n 15000] [--nonzeros 100] [--cutoff 10]
 """
 
 import argparse
@@ -19,7 +19,11 @@ def ours(*sizes):
 
     def run():
         result = ddc.solve(problem, tol=1e-6)
-        return f"{result.status} after {result.iterations} iterations of {result.method}", result.objective, result.x.compute()
+        return (
+            f"{result.status} after {result.iterations} iterations of {result.method}",
+            result.objective,
+            result.x.compute(),
+        )
 
     return run
 

@@ -14,7 +14,7 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels.subproblems.form import Subproblem, dual_step, logarithms
 from daskdecomp.methods.base import Report
 from daskdecomp.methods.dual import blocks
-from daskdecomp.methods.dual.base import DualMethod, new_watch
+from daskdecomp.methods.dual.base import WARM, DualMethod, new_watch
 from daskdecomp.methods.dual.blocks import NONE, Centre
 from daskdecomp.methods.measure import Quality
 from daskdecomp.model.partition import Point
@@ -80,11 +80,10 @@ class Ascent(DualMethod):
     with_barrier: ClassVar[bool] = False
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        prices, size = self.begin(warm)
+        prices = self.begin(warm)
         rho, barrier = self.cost * self.n / self.radius**2, 0.01 * self.cost * self.with_barrier
         if warm is not None:
-            rho = self._norm(prices) / (_RATIO * size) if size and prices.any() else rho
-            barrier *= self.settings.tol
+            rho, barrier = WARM * rho, self.settings.tol * barrier
         state = State(prices, NONE, NONE, 0.0, 0.0, 1.0, 0.0, prices, prices, rho, barrier, 1.0, 0, 0, new_watch())
         return self._open_stage(state, 1e-8 * rho * self.radius**2 / self.n, False)
 

@@ -18,6 +18,8 @@ from daskdecomp.model.partition import Point
 
 _TAKEN = {"Quadratic", "full Quadratic", "local rows", "L1", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 _POWER_STEPS = 30
+# A warm start begins with this share of the usual smoothing: its prices are good, so x may move more freely.
+WARM = 0.3
 _LOPSIDED = 10.0
 
 
@@ -92,10 +94,10 @@ class DualMethod(Method):
                 break
         return norm
 
-    def begin(self, warm: Point | None) -> tuple[np.ndarray, float]:
-        """Fill the slots. Returns the first prices, and the norm of the first x."""
-        size = float(np.sqrt(self.round(blocks.begin)["size"]))
-        return np.zeros(self.m) if warm is None else self.signed(warm.y), size
+    def begin(self, warm: Point | None) -> np.ndarray:
+        """Fill the slots, and return the first prices."""
+        self.round(blocks.begin)
+        return np.zeros(self.m) if warm is None else self.signed(warm.y)
 
     def signed(self, prices: np.ndarray) -> np.ndarray:
         """The nearest prices whose signs the rows allow."""

@@ -108,7 +108,6 @@ def begin(part: Part, totals: Totals) -> None:
         centre = x = inside(warm.x, data.lower, data.upper, 1e-12 * shape.extent)
         y = np.array(warm.y)
     part["centre"], part["inner"], part["iterate"] = Centre(centre), Inner(x, y, NONE), Point(x, y)
-    totals.add("size", float(shape.metric @ centre**2))
 
 
 def pull_of(data: Partition, prices: np.ndarray) -> np.ndarray:

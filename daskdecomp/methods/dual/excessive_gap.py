@@ -14,7 +14,7 @@ from daskdecomp.kernels.subproblems import planning
 from daskdecomp.kernels.subproblems.form import Subproblem, dual_step
 from daskdecomp.methods.base import Report
 from daskdecomp.methods.dual import blocks
-from daskdecomp.methods.dual.base import DualMethod, new_watch
+from daskdecomp.methods.dual.base import WARM, DualMethod, new_watch
 from daskdecomp.methods.dual.blocks import NONE, Centre
 from daskdecomp.model.partition import Point
 
@@ -123,11 +123,12 @@ class ExcessiveGap(DualMethod):
             self.C = self.norm**2 * np.sqrt(2 * self.D) + np.sqrt(self.round(_pull_norm, residual)["squares"])
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        prices, size = self.begin(warm)
+        prices = self.begin(warm)
         beta = np.sqrt(self.L) if self.settings.textbook else self.cost * self.n / self.radius**2
-        if not self.settings.textbook and size and prices.any():
-            beta = self._norm(prices) / size
-        return self._open_stage(State(prices, NONE, prices, 0.0, 0.0, 0.0, beta, NONE, self.radius, 1.0, 0, new_watch()))
+        beta *= 1.0 if warm is None or self.settings.textbook else WARM
+        return self._open_stage(
+            State(prices, NONE, prices, 0.0, 0.0, 0.0, beta, NONE, self.radius, 1.0, 0, new_watch())
+        )
 
     def step(self, state: State) -> tuple[State, Report]:
         first, last = state.errors

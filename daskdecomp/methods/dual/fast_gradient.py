@@ -62,7 +62,7 @@ class FastDualGradient(DualMethod):
         self.lipschitz = self.round(_find_moduli, self.epsilon / self.radius**2)["lipschitz"] or 1.0
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        prices, _ = self.begin(warm)
+        prices = self.begin(warm)
         return self.step(State(prices, prices, 1.0, 1.0, np.inf, -np.inf, 0.0, new_watch()))
 
     def step(self, state: State) -> tuple[State, Report]:

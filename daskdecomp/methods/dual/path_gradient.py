@@ -107,7 +107,7 @@ class PathGradient(DualMethod):
         self.worst_norm = kappa * self._local_norm(totals, centre) + float(np.linalg.norm(totals["answer"] - centre))
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        prices, _ = self.begin(warm)
+        prices = self.begin(warm)
         return self._open(State(prices, prices, self._first_barrier(), 0.0, 0.0, 0.0, 0.0, new_watch()))
 
     def _first_barrier(self) -> float:

@@ -101,7 +101,7 @@ class PathNewton(DualMethod):
         self.sigma = float(shift / (root + (root + 1) * shift))
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        prices, _ = self.begin(warm)
+        prices = self.begin(warm)
         barrier = self.cost * (0.01 if prices.any() else 1.0)
         return self.step(State(prices, barrier, 0 * prices, barrier, 0.0, -np.inf, np.inf, False, new_watch()))
 
