@@ -22,7 +22,7 @@ from daskdecomp.model.operators import probe
 
 Product = Callable[[np.ndarray], np.ndarray]
 
-_EXACT = 1e-11
+_EXACT, _RANK = 1e-11, 1e-13
 _SMALL, _MODEST, _LARGEST_DENSE = 200, 1100, 3000
 _METRIC_FLOOR, _METRIC_PROBES = 1e-7, 4
 _KEPT_FACTORS = 6
@@ -98,6 +98,11 @@ class Wide(Gram):
         matrix, shift = self.A.matrix, shift + self.A.copy**2
         return (r - (self._vectors @ ((matrix @ r) @ self._vectors / (self._values + shift))) @ matrix) / shift
 
+    def project(self, y: np.ndarray, ridge: float) -> np.ndarray:
+        if self.A.copy:
+            return super().project(y, 0.0)
+        return self._vectors @ np.where(self._values > _RANK * self._values.max(), y @ self._vectors, 0.0)
+
 
 class Basis(NamedTuple):
     """x is `vector(coefficients(x))`, and r'x is the real part of sum(weight conj(moments(r)) coefficients(x))."""
@@ -127,7 +132,7 @@ class Spectral(Gram):
         return u, float(np.vdot(change, self._norm * change).real)
 
     def project(self, y: np.ndarray, ridge: float) -> np.ndarray:
-        inverse = np.where(self._values > 1e-13 * self._values.max(), 1 / self._values, 0.0)
+        inverse = 1 / np.where(self._values > _RANK * self._values.max(), self._values, np.inf)
         return self.A.forward(self._basis.vector(inverse * self._basis.moments(self.A.backward(y))))
 
 

@@ -77,7 +77,7 @@ class Map:
         height = self.matrix.shape[0]
         pull = multiply_transposed(self.matrix, y[:height], self.copy * y[height:] if self.copy else None)
         for patch in self.patches:
-            pull[patch.columns] += patch.backward(y)
+            pull[patch.columns] += patch.backward(y[:height])
         return pull
 
     def gram(self, x: np.ndarray) -> np.ndarray:

@@ -14,9 +14,12 @@ INFINITE_BOUND = 1e20
 def shape_of(value: Any, field: str) -> tuple[int, ...]:
     """The shape of an array, sparse matrix, operator or nested list."""
     try:
-        return tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
+        shape = tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
     except ValueError:
         raise InputError(f"{field} is ragged: its rows differ in length") from None
+    if any(size != size for size in shape):
+        raise InputError(f"{field} has an unknown shape {shape}; call its compute_chunk_sizes()")
+    return shape
 
 
 def is_operator(value: Any) -> bool:
@@ -39,9 +42,9 @@ def real_array(value: Any, field: str) -> np.ndarray:
 
 def vector(value: Any, size: int, field: str, finite: bool = True) -> np.ndarray:
     """A scalar or 1-D `value` as a vector of the given size."""
+    if (shape := shape_of(value, field)) not in ((), (size,)):
+        raise InputError(f"{field} has shape {shape}, expected a scalar or ({size},)")
     array = real_array(value, field)
-    if array.shape not in ((), (size,)):
-        raise InputError(f"{field} has shape {array.shape}, expected a scalar or ({size},)")
     array = np.full(size, array) if array.ndim == 0 else array.copy()
     bad = ~np.isfinite(array) if finite else np.isnan(array)
     if bad.any():
@@ -80,7 +83,8 @@ def matrix_shape(value: Any, columns: int | None, field: str, chunked: bool = Fa
         raise InputError(f"{field} must be a matrix, but has shape {shape}")
     if columns is not None and shape[1] != columns:
         raise InputError(f"{field} has shape {shape}, expected {columns} columns")
-    if max(*shape, 0 if chunked else getattr(value, "nnz", 0)) >= MAX_INDEX:
+    whole = not (chunked or is_operator(value) or hasattr(value, "chunks"))
+    if max(*shape, getattr(value, "nnz", int(shape[0]) * int(shape[1])) if whole else 0) >= MAX_INDEX:
         raise InputError(f"{field} has shape {shape}; the limit is {MAX_INDEX - 1} rows, columns and entries")
     return int(shape[0]), int(shape[1])
 

@@ -47,18 +47,18 @@ class Splitting:
         self._links = list(_links(whole, gathered.coupling))
         self._fitted, self._residuals = _least_squares(whole)
         self._scales = np.ones(whole.p) if textbook else _row_scales(whole, gathered.owners >= 0, self._links)
-        self._scales[self._fitted] = 0.0
+        self._rows = rows = np.setdiff1d(np.arange(whole.p), self._fitted, assume_unique=True)
+        """The gathered problem's rows that are the first of the sweep's."""
 
         self._loose = loose = np.flatnonzero(whole.row_lower < whole.row_upper)
         slacks = sp.csr_array((-np.ones(loose.size), (loose, np.arange(loose.size))), shape=(whole.p, loose.size))
         self._wide = with_columns(whole, np.zeros(loose.size), whole.row_lower[loose], whole.row_upper[loose], slacks)
         self._F, self._f = self._wide.E[self._fitted], whole.row_lower[self._fitted]
-        self._K = sp.csc_array(sp.diags_array(self._scales) @ self._wide.E)
-        self._K.eliminate_zeros()
-        self._height = whole.p
+        self._K = sp.csc_array(sp.diags_array(self._scales[rows]) @ self._wide.E[rows])
+        self._height = rows.size
         blocks = [block for columns in self._column_sets() for block in self._blocks_of(columns)]
         self.b = np.zeros(self._height)
-        self.b[: whole.p] = self._scales * np.where(whole.row_lower < whole.row_upper, 0.0, whole.row_lower)
+        self.b[: rows.size] = (self._scales * np.where(whole.row_lower < whole.row_upper, 0.0, whole.row_lower))[rows]
         self.stages = _stages(blocks, self._height, reorder=not textbook)
         self.blocks = [block for stage in self.stages for block in stage]
 
@@ -102,13 +102,13 @@ class Splitting:
     def _layout(self, columns: np.ndarray) -> Layout:
         matrix = sp.csr_array(self._K[:, columns])
         links = [link for link in self._links if np.isin(link.columns[0], columns)]
-        touched = np.diff(matrix.indptr) > 0
-        for link in links:
-            touched[link.rows] = True
+        touched, linked = np.diff(matrix.indptr) > 0, [np.searchsorted(self._rows, link.rows) for link in links]
+        for own in linked:
+            touched[own] = True
         rows, places = np.flatnonzero(touched), np.cumsum(touched) - 1
         patches = [
-            Patch(term, self._scales[own[0]], *map(as_index, (kept, places[own], np.searchsorted(columns, inputs))))
-            for term, kept, own, inputs in links
+            Patch(term, self._scales[own[0]], *map(as_index, (kept, places[at], np.searchsorted(columns, inputs))))
+            for (term, kept, own, inputs), at in zip(links, linked, strict=True)
         ]
         A = Map(fastest_layout(matrix[rows]), patches)
         return Layout(A, columns, rows, gram.diagonal_of(A))
@@ -144,7 +144,8 @@ class Splitting:
         whole, x = self.gathered.whole, np.zeros(self._wide.n)
         for block, own in sorted(zip(self.blocks, variables, strict=True), key=lambda pair: not pair[0].A.copy):
             x[block.layout.columns] = own
-        y = -self._scales * multipliers[: whole.p]
+        y = -self._scales
+        y[self._rows] *= multipliers[: self._rows.size]
         if self._f.size:
             x[self._residuals] = self._F @ x - self._f
             y[self._fitted] = -x[self._residuals]
@@ -159,7 +160,7 @@ class Splitting:
         for link in self._links:
             activity[link.rows] += link.term.forward(point.x[link.columns])[link.kept]
         x = np.clip(np.r_[point.x, activity[self._loose]], self._wide.lower, self._wide.upper)
-        np.divide(-point.y, self._scales, out=multipliers[: whole.p], where=self._scales > 0)
+        multipliers[: self._rows.size] = (-point.y / self._scales)[self._rows]
         for block in self.blocks:
             if block.A.copy:  # the multipliers that make the original stationary
                 own = x[block.layout.columns]
