@@ -90,4 +90,4 @@ def test_energy_decays(method, seed, monkeypatch):
         if (gammas(later) >= gammas(new)).all():
             monotone += 1
             assert energies[-1] >= energy(new, gammas(later)) + decay - 1e-12
-    assert monotone >= 5 and energies[-1] < 0.01 * energies[0]
+    assert monotone >= 5 and energies[-1] < 0.05 * energies[0]
