@@ -122,7 +122,8 @@ class ClusterEngine(Engine):
 
     def _hand_over(self) -> None:
         """Send partitions that exist only in the client's memory, a few at a time so that they can be spilled."""
-        client, pending = self._dispatcher.client, {}
+        client = self._dispatcher.client
+        pending: dict[str, Any] = {}
         turns = itertools.zip_longest(*([(home, parcel) for parcel in self._parcels(home)] for home in self._homes))
         for home, parcel in filter(None, itertools.chain.from_iterable(turns)):
             self._confirm(pending.pop(home.address, None), home.address)

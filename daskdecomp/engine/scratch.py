@@ -7,13 +7,12 @@ import mmap
 import os
 import shutil
 import socket
-import sys
 import tempfile
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import dask
 import numpy as np
@@ -23,7 +22,7 @@ import scipy.sparse as sp
 from daskdecomp.store.location import Directory, Temporary, read_ahead
 
 _ALIGNMENT = 64
-_MADV_POPULATE_READ = 22
+_BUFFERS_A_CALL = 512
 
 
 def scratch_parent(parent: str | None) -> Directory:
@@ -68,13 +67,21 @@ class Scratch:
             name, mode = spare.pop(), "rb+"
         except IndexError:
             name, mode = f"spill-{next(self._names)}", "wb"
+        buffers = [part for piece in pieces for part in (piece.view(np.uint8).data, bytes(-piece.nbytes % _ALIGNMENT))]
         with self.location.reporting("write", name), open(self.location.place(name), mode) as file:
-            for piece in pieces:
-                file.writelines([piece.view(np.uint8).data, bytes(-piece.nbytes % _ALIGNMENT)])
-            file.write(bytes(mmap.PAGESIZE - starts[-1] % mmap.PAGESIZE))
+            _write_all(file, [*buffers, bytes(mmap.PAGESIZE - starts[-1] % mmap.PAGESIZE)])
         spilled = Spilled(self.location, name, skeleton, starts[-1] + 1)
         weakref.finalize(spilled, spare.append, name).atexit = False
         return spilled
+
+
+def _write_all(file: IO[bytes], buffers: list) -> None:
+    """In one call if possible: Linux then caches the file in large pages, which are much quicker to map."""
+    written = os.writev(file.fileno(), buffers[:_BUFFERS_A_CALL]) if hasattr(os, "writev") else 0
+    for buffer in buffers:
+        if written < len(buffer):
+            file.write(buffer[written:])
+        written = max(written - len(buffer), 0)
 
 
 @dataclass(frozen=True)
@@ -83,9 +90,6 @@ class _Extent:
     shape: tuple[int, ...]
     dtype: np.dtype
     order: Any
-
-    def within(self, mapping: mmap.mmap) -> np.ndarray:
-        return np.ndarray(self.shape, self.dtype, np.frombuffer(mapping, np.uint8), self.start, order=self.order)
 
 
 class _Mapping(mmap.mmap):
@@ -102,10 +106,10 @@ class Spilled:
         with self._location.reporting("read", self._name), open(self._location.place(self._name), "rb", 0) as file:
             mapping = _Mapping(file.fileno(), self._length, access=mmap.ACCESS_COPY)
         mapping.owner = self  # the file is not reused while any array still looks at it
-        if sys.platform == "linux":
-            with contextlib.suppress(OSError):
-                mapping.madvise(_MADV_POPULATE_READ)
-        return map_leaves(self._skeleton, _Extent, lambda extent: extent.within(mapping))
+        raw = np.frombuffer(mapping, np.uint8)
+        return map_leaves(
+            self._skeleton, _Extent, lambda at: np.ndarray(at.shape, at.dtype, raw, at.start, None, at.order)
+        )
 
     def prefetch(self) -> None:
         read_ahead(self._location.place(self._name))

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ _ALWAYS_RESIDENT = 4096
 _USABLE = 0.9
 # A value that has lasted this many rounds is only read, which costs little from a file.
 _SETTLED_ROUNDS = 16
+_READING_SECONDS = 0.5
 _DATA = ""
 
 
@@ -106,6 +108,7 @@ class Workspace:
         self._lock = threading.Lock()
         self._scratch: Scratch | None = None
         self._stopped: float = -1
+        self._disk_reads, self._last_read = memory.disk_reads(), -math.inf
         self._page_cache = memory.available_bytes()
         memory.reuse_free_memory()
 
@@ -150,15 +153,20 @@ class Workspace:
         return part.touched
 
     def _prefetch(self, index: int, names: set[str]) -> None:
-        """Start reading for the next partition what the last one used."""
+        """Start reading for the next partition what the last one used, unless all comes from the system's cache."""
         held, entry = self._held[index], self._entries[index]
-        for name in names & held.keys():
-            held[name].prefetch()
-        if _DATA in names and _DATA not in held and index not in self._pinned:
-            if entry.source.cost != "copy":
+        absent = _DATA in names and _DATA not in held and index not in self._pinned
+        if absent and entry.source.cost == "copy" and index not in self._arriving:
+            self._arriving[index] = self._fetcher.submit(entry.load)
+        if self._scratch is None and not (absent and entry.source.cost == "map"):
+            return
+        if (reads := memory.disk_reads()) != self._disk_reads:
+            self._disk_reads, self._last_read = reads, time.monotonic()
+        if time.monotonic() - self._last_read < _READING_SECONDS:
+            for name in names & held.keys():
+                held[name].prefetch()
+            if absent:
                 entry.source.prefetch()
-            elif index not in self._arriving:
-                self._arriving[index] = self._fetcher.submit(entry.load)
 
     def _begin(self, number: int, budget: Budget) -> None:
         with self._lock:

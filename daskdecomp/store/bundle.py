@@ -48,7 +48,7 @@ class Bundle:
             chunks, stamps = {dtype: np.zeros(0, dtype) for dtype in _TYPES}, {}
             for dtype, (size, crc) in layout["chunks"].items():
                 key = self._key(_TYPES[_TYPES.index(dtype)])
-                stamps[dtype] = self.location.stamp(key)
+                stamps[dtype] = self.location.stamp(key) if check else self._checked[dtype]
                 chunks[dtype] = nodes.read_chunk(self.location, key, dtype, size, crc, mapped, check)
             ends = dict.fromkeys(_TYPES, 0)
             for name, (dtype, start, shape) in sorted(layout["fields"].items(), key=_by_place):

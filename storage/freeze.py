@@ -1,0 +1,61 @@
+"""Write the frozen stores of a new format version.
+
+    python storage/freeze.py storage/v1
+
+A released version's stores are never written again: tests/engine/test_frozen_stores.py shows by them that
+old stores still open. The models are small enough to solve on paper, and that test has the answers.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import daskdecomp as ddc
+
+
+def problem(store: Path) -> ddc.Problem:
+    """Three Blocks, a partition each: dense and sparse coupling, a local row, Q, and an auxiliary variable."""
+    blocks = [
+        ddc.Block(ddc.Linear([-3.0, -1.0]), [[1.0, 1.0], [0.0, 0.0]], (0, None), ([[1.0, 0.0]], None, 2)),
+        ddc.Block(ddc.Quadratic([[2.0, 1.0], [1.0, 2.0]]) + ddc.Linear([-4.0, -4.0]), sp.csr_array([[1, 1], [0, 0]])),
+        ddc.Block(ddc.L1(1.0, of=[[2.0]]) + ddc.NegLog(8.0), [[0.0], [1.0]]),
+    ]
+    return ddc.Problem.from_blocks(blocks, upper=[6, 2], store=store, partition_size=1)
+
+
+def scenarios(store: Path) -> ddc.Problem:
+    """Order z at 1 a unit, and sell at 3 up to the demands 1 to 8, equally likely. E and T are stored as tiles."""
+    count = 8
+    E = sp.kron(sp.eye_array(count), np.ones((1, 8)), format="csr")
+    upper = np.repeat(np.arange(1, count + 1) / 8, 8)
+    block = ddc.Block(ddc.Linear(np.full(8 * count, -3 / count)), None, (0, upper), (E, None, 0), -np.ones((count, 1)))
+    return ddc.Problem.from_blocks([block], store=store, shared=ddc.Block(ddc.Linear([1.0]), bounds=(0, None)))
+
+
+def terms(store: Path) -> ddc.Problem:
+    """A group norm, least squares, and the two things that a store leaves out: functions and an operator."""
+    smooth = ddc.Smooth(lambda x: (x - 1) @ (x - 1) / 2, lambda x: x - 1)
+    blocks = [
+        ddc.Block(ddc.GroupL2(2.5, 2) + ddc.LeastSquares(np.eye(2), [3.0, 4.0])),
+        ddc.Block(smooth + ddc.Linear([0.0, 0.0]), aslinearoperator(np.ones((1, 2)))),
+    ]
+    return ddc.Problem.from_blocks(blocks, 4, 4, store)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True)
+    scenarios(folder / "scenarios.zarr")
+    terms(folder / "terms.zarr")
+    made = problem(folder / "problem.zarr")
+    ddc.solve(made, tol=1e-9).to_zarr(folder / "result.zarr")
+    ddc.solve(made, tol=1e-9, checkpoint=folder / "checkpoint.zarr", max_iter=2)
+
+
+if __name__ == "__main__":
+    main()
