@@ -10,7 +10,7 @@ from daskdecomp.errors import StoreError
 from daskdecomp.store import nodes
 from daskdecomp.store.header import contents, new_generation, read_header, write_header
 from daskdecomp.store.location import Location
-from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector
+from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector, check_block_starts
 
 VECTORS = (
     "x",
@@ -77,8 +77,9 @@ def _check(vectors: Mapping[str, Vector], values: dict) -> None:
     for vector in vectors.values():
         for shard in vector.shards[-1:]:
             shard.load()
-    if vectors["history"].size % _HISTORY_COLUMNS or vectors["block_starts"].size < 1:
-        raise ValueError("history or block_starts has an impossible size")
+    if vectors["history"].size % _HISTORY_COLUMNS:
+        raise ValueError("history has an impossible size")
+    check_block_starts(vectors["block_starts"].read(), vectors["x"].size)
     if vectors["auxiliary_x"].size != vectors["auxiliary_duals"].size:
         raise ValueError("auxiliary_x and auxiliary_duals differ in size")
     for name, kind in {"status": str, "message": str, "method": str, "iterations": int}.items():

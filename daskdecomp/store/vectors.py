@@ -13,6 +13,11 @@ from daskdecomp.store.location import Location
 CHUNK = 2**20
 
 
+def check_block_starts(starts: np.ndarray, size: int) -> None:
+    if starts.ndim != 1 or starts.size == 0 or not (np.diff(np.r_[0, starts, size]) >= 0).all():
+        raise ValueError("block_starts does not ascend within x")
+
+
 class Shard(Protocol):
     @property
     def span(self) -> tuple[int, int]: ...
