@@ -89,7 +89,7 @@ class Ascent(DualMethod):
 
     def step(self, state: State) -> tuple[State, Report]:
         safe = state.rho * self.steps
-        residual = self._norm(dual_step(state.prices, state.activity, self.root, safe) - state.prices) / state.rho
+        residual = self.price_norm(dual_step(state.prices, state.activity, self.root, safe) - state.prices) / state.rho
         accuracy = 0.01 * state.rho * max(residual, state.moved / _RATIO) ** 2 / self.n
         if state.age == 0:
             state = state._replace(residual=residual)
@@ -99,14 +99,13 @@ class Ascent(DualMethod):
             return self._open_stage(self._rebalanced(state), accuracy, True)
         return self._climb(state, accuracy)
 
-    def _norm(self, prices: np.ndarray) -> float:
-        return float(np.sqrt(prices**2 @ (1 / self.steps)))
-
     def _rebalanced(self, state: State) -> State:
         """Move rho towards the ratio of the stage's moves in the prices and in x, and lower the barrier."""
-        ratio = self._norm(state.prices - state.origin) / (_RATIO * state.rho * max(state.moved, 1e-300))
+        ratio = self.price_norm(state.prices - state.origin) / (_RATIO * state.rho * max(state.moved, 1e-300))
         typical = self.cost * self.n / self.radius**2
-        rho = np.clip(state.rho * np.clip(np.sqrt(ratio), 0.3, state.room), 1e-9 * typical, 1e12 * typical)
+        rho = np.clip(
+            state.rho * np.clip(np.sqrt(np.nan_to_num(ratio)), 0.3, state.room), 1e-9 * typical, 1e12 * typical
+        )
         barrier = min(state.barrier, state.gap / max(self.bounds, 1))
         return state._replace(rho=float(rho), barrier=barrier)
 
@@ -140,9 +139,9 @@ class Ascent(DualMethod):
             least = state.values.min()
             if after.values[-1] >= least - 1e-12 * abs(least) - accuracy * self.n or (curvature == 1 and run == 0):
                 break
-            curvature, run = min(max(4 * curvature, along / max(self._norm(change) ** 2, 1e-300)), 1.0), 0
+            curvature, run = min(max(4 * curvature, along / max(self.price_norm(change) ** 2, 1e-300)), 1.0), 0
         # The two spectral estimates of Barzilai and Borwein. Momentum needs the larger, and needs it to last.
-        low, high = along / max(self._norm(change) ** 2, 1e-300), float(response**2 @ self.steps) / along
+        low, high = along / max(self.price_norm(change) ** 2, 1e-300), float(response**2 @ self.steps) / along
         estimate = max(low if state.age % 2 else high, 0.1 * curvature) if plain else max(high, 0.8 * curvature)
         after = after._replace(lead=lead, curvature=float(np.clip(estimate, 1e-12, 1)), run=run + 1, age=state.age + 1)
         return self.report(after, found, prices, state.barrier, 1 / curvature)

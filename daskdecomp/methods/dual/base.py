@@ -103,6 +103,10 @@ class DualMethod(Method):
         """The nearest prices whose signs the rows allow."""
         return optimality.project(self.root, Point(NONE, prices)).y
 
+    def price_norm(self, prices: np.ndarray) -> float:
+        """The norm in the scaled problem."""
+        return np.sqrt(prices**2 @ (1 / self.steps))
+
     def support(self, prices: np.ndarray) -> float:
         """The rows' term of the dual function."""
         return float(prices @ np.where(prices > 0, self.root.row_lower, np.where(prices < 0, self.root.row_upper, 0)))
@@ -120,7 +124,7 @@ class DualMethod(Method):
         """
         held = np.where(prices > 0, self.root.row_lower, np.where(prices < 0, self.root.row_upper, activity))
         rows = max(found.primal, np.abs(prices) @ np.abs(activity - held) / self.scale.objective_size(found.objective))
-        return float(np.clip(np.nan_to_num(np.sqrt(_LOPSIDED * rows / found.worst), nan=1.0), 0.5, 4))
+        return float(np.clip(np.nan_to_num(np.sqrt(_LOPSIDED * np.divide(rows, found.worst)), nan=1.0), 0.5, 4))
 
     def gap_allowed(self, found: Quality) -> float:
         """The absolute gap that the tolerance stands for."""

@@ -134,7 +134,7 @@ class ExcessiveGap(DualMethod):
         first, last = state.errors
         due = last < 0.15 * first or state.age > 0.3 * state.watch[0]
         if due and state.age >= _SHORTEST_STAGE and not self.settings.textbook:
-            moved, shift = np.sqrt(self.round(_recentre)["moved"]), self._norm(state.prices - state.origin)
+            moved, shift = np.sqrt(self.round(_recentre)["moved"]), self.price_norm(state.prices - state.origin)
             ratio = shift / (state.balance * moved) if moved else 16.0 if shift else 1.0
             balance = state.balance * np.clip(np.sqrt(ratio), 0.25, state.room)
             return self._open_stage(state._replace(origin=state.prices, balance=float(balance)))
@@ -174,9 +174,6 @@ class ExcessiveGap(DualMethod):
         if not self.settings.textbook:
             state = state._replace(room=self.room_to_smooth(found, prices, state.activity))
         return self.report(state, found, prices, state.beta1, state.tau)
-
-    def _norm(self, prices: np.ndarray) -> float:
-        return float(np.sqrt(prices**2 @ (1 / self.steps)))
 
     def _penalty_prices(self, state: State, activity: np.ndarray, beta2: float) -> np.ndarray:
         """y*(x; beta2) of (15)."""

@@ -9,7 +9,7 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective
 from daskdecomp.kernels.subproblems import planning
 from daskdecomp.kernels.subproblems.form import Inner, Subproblem, distances, logarithms
-from daskdecomp.kernels.subproblems.newton import Linearised, Newton
+from daskdecomp.kernels.subproblems.newton import Newton
 from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form
 from daskdecomp.methods.dual import blocks
@@ -70,7 +70,7 @@ def centre_blocks(part: Part, totals: Totals, query: Query, form: Form) -> None:
 
 
 def _solve(part: Part, r: np.ndarray, ry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    at = Linearised(*part["linearised"])
+    at = part["linearised"]
     return part["solver"].direction(_model(part), part["bordered"], part["factor"], at, r, ry)
 
 
