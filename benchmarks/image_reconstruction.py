@@ -30,7 +30,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 
 ERROR, FOREVER = 1e-4, 10**6
 # The exact ADMM's rho; PrimalDual's tau, and the share of its dual step that goes to the differences.
-TUNED = {"deblurring": (5e-4, 60, 0.3), "parallel_mri": (1e-3, 100, 0.3)}
+TUNED = {"deblurring": (5e-4, 50, 0.15), "parallel_mri": (1e-3, 60, 0.3)}
 
 
 class Finished(Exception):
