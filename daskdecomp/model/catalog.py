@@ -62,6 +62,20 @@ class Summary:
     """The class names of its terms, and any of "local rows", "full Quadratic", "no Hessian" and "operators"."""
 
 
+def traits(part: Partition) -> list[str]:
+    found = {type(placed.term).__name__ for placed in part.terms}
+    if any(isinstance(placed.term, MatrixFree) for placed in part.terms):
+        found.add("operators")
+    if part.Q is not None:
+        full = part.Q.nnz > np.count_nonzero(part.Q.diagonal())
+        found |= {"Quadratic", "full Quadratic"} if full else {"Quadratic"}
+    if part.p:
+        found.add("local rows")
+    if any(isinstance(placed.term, Smooth) and placed.term.hessian is None for placed in part.terms):
+        found.add("no Hessian")
+    return sorted(found)
+
+
 def summarise(part: Partition) -> Summary:
     count, column_piece, row_piece = label_pieces(part)
     border = part.coupling_rows.size + part.shared_columns.size
@@ -70,18 +84,9 @@ def summarise(part: Partition) -> Summary:
     if part.T is not None:
         touches += np.bincount(row_piece, np.diff(part.T.indptr), max(count, 1))
     touches = np.minimum(touches, border)
-    traits = {type(placed.term).__name__ for placed in part.terms}
     sizes = [np.abs(part.c).max(initial=0)] + [np.max(getattr(t.term, "weight", 1.0)) for t in part.terms]
-    if any(isinstance(placed.term, MatrixFree) for placed in part.terms):
-        traits.add("operators")
     if part.Q is not None:
-        full = part.Q.nnz > np.count_nonzero(part.Q.diagonal())
-        traits |= {"Quadratic", "full Quadratic"} if full else {"Quadratic"}
         sizes.append(part.Q.data.max(initial=0))
-    if part.p:
-        traits.add("local rows")
-    if any(isinstance(placed.term, Smooth) and placed.term.hessian is None for placed in part.terms):
-        traits.add("no Hessian")
     return Summary(
         n=part.n,
         p=part.p,
@@ -96,7 +101,7 @@ def summarise(part: Partition) -> Summary:
         cost_size=float(max(sizes)),
         column_span=span(part.columns),
         row_span=span(part.rows),
-        traits=sorted(traits),
+        traits=traits(part),
     )
 
 

@@ -13,15 +13,16 @@ import numpy as np
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model.arrays import MAX_INDEX, is_operator
 from daskdecomp.model.block import Block, ordered_terms, place_name
-from daskdecomp.model.catalog import Catalog, Entry, Names, Summary
+from daskdecomp.model.catalog import Catalog, Entry, Names, Summary, traits
 from daskdecomp.model.operators import CouplingOperator, ImageOperator, Operator, SquaresOperator
-from daskdecomp.model.partition import Partition, span
+from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import LeastSquares, Proximal, Smooth, Term
 from daskdecomp.store import codec, nodes
 from daskdecomp.store.bundle import Arrays, Bundle, bundle_digest, write_bundle
 from daskdecomp.store.header import read_header, write_header
 from daskdecomp.store.location import Directory, Location
+from daskdecomp.store.vectors import check_block_starts
 
 MAX_VARIABLES = 2**40
 _SIZES = ("n_variables", "n_rows", "n_coupling", "n_shared")
@@ -67,6 +68,7 @@ class Stored:
                 found = part.n, part.p, span(part.columns), span(part.rows)
                 if found != (summary.n, summary.p, tuple(summary.column_span), tuple(summary.row_span)):
                     raise ValueError("its sizes are not those that the store lists")
+                _check_summary(part, summary)
         return part
 
     def prefetch(self) -> None:
@@ -185,6 +187,14 @@ def _summary(item: dict) -> Summary:
     return replace(summary, cost_size=float(summary.cost_size), traits=[str(trait) for trait in summary.traits])
 
 
+def _check_summary(part: Partition, summary: Summary) -> None:
+    """Methods are chosen by the traits, and answers are laid out by the auxiliaries."""
+    hidden = {auxiliary(part.rows).size, auxiliary(part.columns).size}
+    found, listed = set(traits(part)), set(summary.traits)
+    if hidden != {summary.auxiliaries} or listed not in (found, found | {"no Hessian"}):
+        raise ValueError("its terms are not those that the store lists")
+
+
 def _check_sizes(catalog: Catalog) -> None:
     root, summaries = catalog.root, [entry.summary for entry in catalog.entries]
     columns = sum(s.n - s.auxiliaries for s in summaries) + np.count_nonzero(np.asarray(root.columns) >= 0)
@@ -198,6 +208,7 @@ def _check_sizes(catalog: Catalog) -> None:
         or any(c[1] > columns or r[1] > rows for c, r in spans)
     ):
         raise ValueError("the sizes that it claims are not those of its partitions")
+    check_block_starts(catalog.block_starts, catalog.n_variables)
 
 
 def _supply(location: Location, wanted: list[tuple[int, str, list]], terms: Supplied) -> tuple[tuple[int, Term], ...]:
