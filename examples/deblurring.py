@@ -20,4 +20,4 @@ def experiment(side=256):
 
 
 if __name__ == "__main__":
-    main(experiment, __doc__)
+    main(experiment, __doc__, tol=5e-3)

@@ -75,19 +75,20 @@ class Experiment:
         return 10 * np.log10(self.truth.max() ** 2 / np.mean((picture - self.truth) ** 2))
 
 
-def main(make_experiment, description):
+def main(make_experiment, description, tol):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--side", type=int, default=256, help="pixels along a side, a multiple of 16")
-    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--tol", type=float, default=tol)
+    parser.add_argument("--seconds", type=float, default=15, help="the time limit of each solve")
     parser.add_argument("--out", type=Path, default=Path(), help="the directory for the pictures")
     args = parser.parse_args()
     experiment = make_experiment(args.side)
     problem = experiment.problem()
-    results = {method: ddc.solve(problem, method, tol=args.tol) for method in METHODS}
+    results = {method: ddc.solve(problem, method, tol=args.tol, time_limit=args.seconds) for method in METHODS}
     # A tighter solve stands in for the optimum, against which the errors are drawn.
-    best = ddc.solve(problem, tol=args.tol / 10, warm_start=results[METHODS[-1]])
+    best = ddc.solve(problem, tol=args.tol / 10, time_limit=args.seconds, warm_start=results[METHODS[-1]])
     for method, result in results.items():
-        print(f"{method:18} {result.status}  objective {result.objective:.7g}  {result.history[-1].seconds:.1f} s")
+        print(f"{method:18} {result.status:11} objective {result.objective:.7g}  {result.history[-1].seconds:.1f} s")
     after = best.block(0).reshape(experiment.truth.shape)
     print(f"PSNR {experiment.psnr(experiment.before):.1f} dB before, {experiment.psnr(after):.1f} dB after")
     args.out.mkdir(parents=True, exist_ok=True)

@@ -42,4 +42,4 @@ def experiment(side=256):
 
 
 if __name__ == "__main__":
-    main(experiment, __doc__)
+    main(experiment, __doc__, tol=1e-3)

@@ -125,7 +125,8 @@ def ordered_terms(objective: Any) -> list[Term]:
 
 def _convert(block: Block, index: int, n_shared: int, chunk_bytes: float | None) -> Partition:
     n = block_size(block)
-    lower, upper = arrays.interval(*(block.bounds or (None, None)), n, "bounds")
+    low, high = block.bounds or (None, None)
+    lower, upper = arrays.interval(low, high, n, "bounds")
     E, row_lower, row_upper = zeros(sp.csr_array, 0, n), np.zeros(0), np.zeros(0)
     if block.constraints is not None:
         E = arrays.sparse_matrix(block.constraints[0], n, "constraints: E")

@@ -212,7 +212,7 @@ def is_separable(term: Any) -> bool:
 def merge_terms(terms: Sequence[Placed]) -> tuple[Placed, ...]:
     """One entry for each kind of separable term, in which a column may repeat, then the other terms."""
     kinds: dict[type, list[Placed]] = {}
-    others = []
+    others: list[Placed] = []
     for placed in terms:
         (kinds.setdefault(type(placed.term), []) if is_separable(placed.term) else others).append(placed)
     merged = [

@@ -238,3 +238,13 @@ def test_random_block_problems(seed, method, count):
         method,
         optimum(objective, [*constraints, total >= lower, total <= upper]),
     )
+
+
+@every_method
+def test_a_smooth_term_without_curvature(method):
+    """The Barzilai-Borwein estimate is zero at every step, here and long after the optimum is reached."""
+    c = np.array([1.0, 2, 3])
+    blocks = [Block(ddc.Smooth(c.dot, lambda x: c), np.eye(3)), Block(GroupL2(5.0, 3) + Quadratic(1e-3), -np.eye(3))]
+    problem = Problem.from_blocks(blocks, [1, 0, 0], [1, 0, 0])
+    solved(problem, method, 1.0)
+    assert ddc.solve(problem, method, tol=1e-300, max_iter=90).objective == pytest.approx(1.0)

@@ -13,6 +13,7 @@ from daskdecomp.model.partition import Partition, Point, as_array, compressed, c
 
 # Copies of the data that exist while it is rearranged, and vectors that a sweep and its measurement hold.
 _DATA_COPIES, _VECTORS = 6, 40
+_PURPOSE = "the sweep, which holds all but the large matrices F"
 
 
 class Gathered:
@@ -26,8 +27,8 @@ class Gathered:
         self._rows = np.cumsum([0] + [summary.p for summary in summaries])
         n, p = int(self._columns[-1]), int(self._rows[-1])
         data = catalog.root.nbytes + sum(entry.summary.nbytes for entry in held)
-        self.bytes = _DATA_COPIES * data + 8 * _VECTORS * (n + p)
-        engine.require(client_bytes=self.bytes, purpose="the sweep, which holds all but the large matrices F")
+        self._bytes = float(_DATA_COPIES * data + 8 * _VECTORS * (n + p))
+        engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
 
         self.coupling = np.arange(catalog.n_coupling) + self._rows[-2]
         shared = np.full(catalog.root.n, -1)
@@ -39,6 +40,13 @@ class Gathered:
         positions = as_array(joined.columns)
         self.owners = np.where(positions < 0, -1, np.searchsorted(catalog.block_starts, positions, "right") - 1)
         """The user's Block of each column: -1 for auxiliary ones, and one more than the last for shared ones."""
+
+    def reserve(self, size: float) -> bool:
+        """Take more of the client's memory, if there is that much."""
+        if fits := self._engine.fits(0, self._bytes + size):
+            self._bytes += size
+            self._engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
+        return fits
 
     def _spread(self, part: Partition, n: int, p: int) -> Partition:
         A, T = sp.csc_array(part.A), part.T

@@ -103,7 +103,7 @@ class Inner:
         ):
             return 0.0
         if np.isfinite(turn):
-            self.bb = turn / moved if turn > 0 else delta / ETA
+            self.bb = turn / moved if turn > 0 else max(delta / ETA, min(self.bb, DELTA_MIN))
         self.unguarded |= delta > self.least
         return surplus
 

@@ -42,7 +42,6 @@ class Splitting:
     def __init__(self, engine: Engine, textbook: bool) -> None:
         self._engine, self._textbook = engine, textbook
         self.gathered = gathered = Gathered(engine)
-        self._reserved = float(gathered.bytes)
         whole = gathered.whole
         self._links = list(_links(whole, gathered.coupling))
         self._fitted, self._residuals = _least_squares(whole)
@@ -131,13 +130,7 @@ class Splitting:
         )
 
     def _block(self, layout: Layout, simple: Partition, smooth: SmoothPart | None) -> Subproblem:
-        return Subproblem(layout, simple, smooth, self._textbook, self._reserve)
-
-    def _reserve(self, size: float) -> bool:
-        if fits := self._engine.fits(0, self._reserved + size):
-            self._reserved += size
-            self._engine.require(client_bytes=self._reserved, purpose="the sweep")
-        return fits
+        return Subproblem(layout, simple, smooth, self._textbook, self.gathered.reserve)
 
     def point(self, variables: Sequence[np.ndarray], multipliers: np.ndarray) -> Point:
         """The gathered problem's point. Where there is a copy it is used, since it is within the bounds."""
