@@ -68,7 +68,9 @@ def _minimising(model):
 
 def daskdecomp(model, tol):
     ranges, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
-    result = ddc.solve(ddc.Problem.from_matrices(model.c, model.A, *ranges, bounds, model.Q, None, model.maximize), tol=tol)
+    result = ddc.solve(
+        ddc.Problem.from_matrices(model.c, model.A, *ranges, bounds, model.Q, None, model.maximize), tol=tol
+    )
     result.x.compute()
     return result.status, result.objective + model.offset
 
@@ -84,7 +86,9 @@ def highs(model, tol, algorithm="choose", seconds=np.inf):
     sizes, ranges = (c.size, A.shape[0], A.nnz, Q.nnz), (model.lower, model.upper, model.row_lower, model.row_upper)
     solver.passModel(*sizes, 1, 1, 1, 0.0, c, *ranges, A.indptr, A.indices, A.data, Q.indptr, Q.indices, Q.data, kinds)
     solver.run()
-    return solver.modelStatusToString(solver.getModelStatus()).lower(), sense * solver.getObjectiveValue() + model.offset
+    return solver.modelStatusToString(
+        solver.getModelStatus()
+    ).lower(), sense * solver.getObjectiveValue() + model.offset
 
 
 def clarabel(model, tol, backend="faer", seconds=np.inf):

@@ -22,6 +22,8 @@ class Layout(NamedTuple):
     """The size of one scaled unit of each v; negative if that v is fixed."""
     curvature: np.ndarray
     """The diagonal of Q, or nothing."""
+    emphasis: float = 1.0
+    """These bounds aim their products s z at this multiple of the barrier."""
 
 
 class Iterate(NamedTuple):
@@ -150,7 +152,7 @@ def right_side(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The right-hand sides over v and over the rows. With `residuals` 0, only the part due to the aim."""
     r, ry = np.empty(it.x.size), np.empty(it.y.size)
-    _right_side(layout, it, lin, aims if aims.size else it.s, aim.scale, aim.shift, residuals, r, ry)
+    _right_side(layout, it, lin, aims if aims.size else it.s, aim.scale, layout.emphasis * aim.shift, residuals, r, ry)
     return r, ry
 
 
@@ -188,7 +190,7 @@ def bound_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """ds and dz."""
     ds, dz = np.empty(it.s.size), np.empty(it.s.size)
-    _bound_steps(layout, it, step.v, aims if aims.size else it.s, aim.scale, aim.shift, ds, dz)
+    _bound_steps(layout, it, step.v, aims if aims.size else it.s, aim.scale, layout.emphasis * aim.shift, ds, dz)
     return ds, dz
 
 

@@ -124,7 +124,7 @@ class CouplingSystem:
             raise InputError(f"there is not enough memory for {purpose}: {choice.reason}")
         logger.info("coupling system: %s, because %s", choice.kind, choice.reason)
         pattern = (self._sparse.indptr, self._sparse.indices) if self._sparse else (np.zeros(0, np.int32),) * 2
-        self.form, self.matrix_bytes = Form(choice.kind, size, *pattern), choice.task_bytes
+        self.form = Form(choice.kind, size, *pattern)
         self.operations = self._sparse.symbolic.operations if self._sparse else size**3 / 3 * (choice.kind == "dense")
 
     def _own_entries(self, H: sp.csr_array | None) -> sp.coo_array:
@@ -181,7 +181,7 @@ class CouplingSystem:
         spread = 1 + any(entry.summary.border < self.form.size for entry in self.engine.catalog.entries)
         while count and not self.engine.fits(self.task_bytes + 8.0 * spread * count**2, 8.0 * count**2):
             count = int(0.95 * count)
-        self.engine.require(self.task_bytes + 8.0 * spread * count**2 * (count > 0), 8.0 * count**2)
+        self.engine.require(8.0 * spread * count**2, 8.0 * count**2, "the preconditioner")
         self.form = self.form._replace(tight=np.sort(np.argsort(-self._tightness)[:count]).astype(np.int32))
 
     def release(self) -> None:

@@ -12,7 +12,7 @@ from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
-from daskdecomp.methods.measure import Quality, Yardstick, yardstick
+from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
@@ -22,6 +22,8 @@ _PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = 1e-4, 1e-8, 1e-10
 _LEASH = 1e4
 _REFINEMENTS = 2
 _PATIENCE = 12
+_RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
+_SHARED_BARRIER = 0.2
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
 
@@ -37,6 +39,7 @@ class State(NamedTuple):
     """Multiplies the regularisation. It is raised when a factorisation fails."""
     trail: np.ndarray
     """For each iterate so far: the gap, both residuals, the barrier and the step length."""
+    restarts: int = 0
 
 
 class InteriorPoint(Method):
@@ -72,19 +75,25 @@ class InteriorPoint(Method):
         root = self._rewrite(self.engine.catalog.root)
         scales = start.equilibrate(self.engine, root, self._rewrite)
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
-        newton.slots["layout"] = layout = barrier.lay_out(root, scales)
+        layout = barrier.lay_out(root, scales)
         totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
         newton.system.task_bytes = work = totals.get("work", 0)
-        self.engine.require(work + newton.system.matrix_bytes, purpose="the factor of its largest block")
+        self.engine.require(work, purpose="the factor of its largest block")
         self._iterative = newton.system.form.kind == "cg"
-        self._bounds = totals.get("bounds", 0) + layout.bound.size
+        # Every scenario pushes on the shared variables. With the barrier of a single scenario, their bounds would
+        # block step after step, so they get a fixed share of the whole.
+        share = _SHARED_BARRIER if self.engine.catalog.n_shared else 0.0
+        emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
+        newton.slots["layout"] = layout._replace(emphasis=emphasis)
+        self._bounds = totals.get("bounds", 0) + emphasis * layout.bound.size
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
 
-    def start(self, warm: Point | None) -> tuple[State, Report]:
-        sizes = start.starting_point(self._newton, warm)
-        state = State(*self._newton.slots["iterate"], *sizes, sizes.x * sizes.y, 1.0, np.zeros((0, 5)))
+    def start(self, warm: Point | None, restarts: int = 0) -> tuple[State, Report]:
+        x_size, y_size = start.starting_point(self._newton, warm, _RESTART_GROWTH**restarts)
+        root = self._newton.slots["iterate"]
+        state = State(root.x, root.y, root.s, root.z, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts)
         return self._arrive(state, None)
 
     def resume(self, state: State) -> State:
@@ -93,33 +102,52 @@ class InteriorPoint(Method):
         return state
 
     def step(self, state: State) -> tuple[State, Report]:
-        newton, mu = self._newton, self._complementarity / max(self._bounds, 1)
-        newton.accuracy = max(0.03 * self.settings.tol, (0.02 if self._iterative else 1e-3) * min(self._quality.worst, 1.0))
+        if self._should_restart(state):
+            return self.start(None, state.restarts + 1)
+        newton, share = self._newton, 0.02 if self._iterative else 1e-3
+        newton.accuracy = max(0.03 * self.settings.tol, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
-        lengths = self._lengths(predictor, 1.0)
-        centring = min((self._barrier_after(predictor, lengths) / mu) ** 3, 1.0) if mu > 0 else 0.0
-        if self._nonlinear and self._complementarity > 0:
-            # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait for them.
-            gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
-            centring = max(centring, min(0.03 * gap / self._complementarity, 1.0))
-        trial = newton.correct(Aim(-1.0, max(centring, 1e-6) * mu))
+        centring = self._centring(predictor)
+        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1))
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
         trial = self._refine(self._recentre(trial))
 
         lengths = self._lengths(trial, min(max(1 - centring, 0.99), 0.9995))
-        barrier = self._barrier_after(trial, lengths) if self._bounds else 0.01 * state.barrier
+        barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
         return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+
+    def _centring(self, predictor: Trial) -> float:
+        """The share of the barrier that the step aims to keep."""
+        if not self._complementarity > 0:
+            return 0.0
+        share = min(self._products_after(predictor, self._lengths(predictor, 1.0)) / self._complementarity, 1.0) ** 3
+        if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
+            gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
+            share = max(share, 0.03 * gap / self._complementarity)
+        return min(max(share, 1e-6), 1.0)
+
+    def _correct(self, predictor: Trial, barrier: float) -> Trial:
+        """Mehrotra's corrector presumes a full predictor step. If that would inflate the barrier, it is cut down."""
+        trial = self._newton.correct(Aim(-1.0, barrier))
+        if self._products_after(trial, self._lengths(trial, 1.0)) > 2 * self._complementarity:
+            return self._newton.correct(Aim(-min(self._lengths(predictor, 1.0)), barrier))
+        return trial
+
+    def _should_restart(self, state: State) -> bool:
+        """A run that fails far from the optimum has nearly always begun too close to the bounds."""
+        failed = _outlook(state.trail)[1] and not np.nanmin(state.trail[:, :3].max(axis=1), initial=1) < _NEAR
+        return failed and state.restarts < _RESTARTS
 
     def _lengths(self, trial: Trial, fraction: float) -> Lengths:
         primal, dual = (min(fraction * reach, 1.0, trial.trusted) for reach in trial.reach)
         return Lengths(min(primal, dual), min(primal, dual)) if self._one_length else Lengths(primal, dual)
 
-    def _barrier_after(self, trial: Trial, lengths: Lengths) -> float:
+    def _products_after(self, trial: Trial, lengths: Lengths) -> float:
         change = trial.products @ [*lengths, lengths.primal * lengths.dual]
-        return max(float(self._complementarity + change), 1e-6 * self._complementarity) / max(self._bounds, 1)
+        return max(float(self._complementarity + change), 1e-6 * self._complementarity)
 
     def _recentre(self, trial: Trial) -> Trial:
         """Add correctors while they lengthen the step enough to pay for their passes."""
@@ -162,17 +190,17 @@ class InteriorPoint(Method):
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)
         root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
         trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
-        state = State(*root, *state[4:-1], trail)
-        return state, Report(
-            self._quality, Point(root.x, root.y), state.barrier, length, *_outlook(trail, self._quality)
-        )
+        state = state._replace(**root._asdict(), trail=trail)
+        doubtful, stalled = _outlook(trail)
+        stalled = stalled and not self._should_restart(state)
+        return state, Report(self._quality, Point(root.x, root.y), state.barrier, length, doubtful, stalled)
 
 
-def _outlook(trail: np.ndarray, quality: Quality) -> tuple[bool, bool]:
+def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
     """Whether the run looks like one on a problem without an optimum, and whether it has stopped making progress."""
-    if not np.isfinite(quality.worst):
-        return True, True
     errors, barriers = trail[:, :3].max(axis=1), trail[:, 3]
+    if not (np.isfinite(errors[-1]) and 1e-100 < barriers[-1] / barriers[0] < 1e30):
+        return True, True
 
     def idle(span: int) -> bool:
         if len(trail) <= span:
@@ -181,4 +209,4 @@ def _outlook(trail: np.ndarray, quality: Quality) -> tuple[bool, bool]:
         return errors[-span:].min() > 0.8 * errors[:-span].min() and not falling
 
     exploded = barriers[-1] > 1e8 * barriers.min()
-    return idle(_PATIENCE) or exploded, idle(3 * _PATIENCE) or not 1e-100 < barriers[-1] / barriers[0] < 1e100
+    return idle(_PATIENCE) or exploded, idle(3 * _PATIENCE)

@@ -169,6 +169,6 @@ class Side:
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
         aims = self.slots["aims"]
         ds, dz = barrier.bound_steps(self.layout, self.iterate, self.slots["step"], aims, aim)
-        barrier.recentre(self.iterate, ds, dz, aims, aim, *lengths, ds)
+        barrier.recentre(self.iterate, ds, dz, aims, Aim(aim.scale, self.layout.emphasis * aim.shift), *lengths, ds)
         self.slots["trial aims"] = ds
         return ds

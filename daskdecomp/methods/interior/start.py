@@ -74,11 +74,12 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     totals.max("work", system.work_bytes + 2 * (data.weight - part.entry.summary.weight))
 
 
-def starting_point(newton: Newton, warm: Point | None) -> Sizes:
+def starting_point(newton: Newton, warm: Point | None, growth: float) -> Sizes:
     """Fill the slot "iterate" on every side.
 
     It begins with the least change to a guess that satisfies the rows, and the duals that leave the least
-    reduced gradient. Distances to the bounds and their multipliers are then shifted to be positive and even.
+    reduced gradient. Distances to the bounds and their multipliers are then shifted to be positive and even;
+    `growth` multiplies that shift.
     """
     side = Side(newton.root, newton.slots, Totals())
     point = _guess(side, warm)
@@ -86,7 +87,7 @@ def starting_point(newton: Newton, warm: Point | None) -> Sizes:
     sides = _least_squares(side, point, root_products(newton.root, point, side.totals))
     newton.factorise_root(side, sides[0])
     newton.accuracy = 1e-3
-    steps = [newton.solve(side, *rhs, side.totals.get(name, 0)) for name, rhs in zip(_PARTS, sides[1:], strict=True)]
+    steps = [newton.solve(side, r, ry, side.totals.get(k, 0)) for k, (r, ry) in zip(_PARTS, sides[1:], strict=True)]
     side = newton.round(_project, *map(newton.border, steps))
     _place(side, *steps)
 
@@ -98,6 +99,7 @@ def starting_point(newton: Newton, warm: Point | None) -> Sizes:
         shift[0] = max(0.01 * np.exp(logarithms / count), 1e-30)
     if newton.frame.softness:  # a violation of the size of x is priced at this
         shift[1] = max(shift[0], largest[0]) / newton.frame.softness
+    shift *= growth
     largest = np.maximum(largest, shift)
     far = _FAR * (largest[0] + shift[0])
     side = newton.round(_sum_shifted, shift, far)
@@ -223,7 +225,7 @@ def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
     owner, sign = barrier.owners(layout)
     scale = layout.scale[owner].astype(float)
     v, s, z = it.x, it.s + shift[0], it.z + shift[1]
-    z *= np.minimum(1, far / s)
+    z *= layout.emphasis * np.minimum(1, far / s)
     if data.terms:  # their variables must be truly inside their bounds, with the same products s z
         v, nonlinear = _before_steep(side, v, max(shift[0], 1.0), shift[1]), np.zeros(v.size, bool)
         nonlinear[np.concatenate([placed.columns for placed in data.terms])] = True

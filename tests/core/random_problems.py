@@ -165,4 +165,5 @@ def judge(seed, **options):
         return "undecided", status, result
     unit = min(1.0, max(np.abs(scaled.c).max(), np.abs(scaled.Q).max())) or 1.0
     close = optimum is None or abs(result.objective - factor * optimum) <= 1e-6 * (unit + factor * (1 + abs(optimum)))
-    return "right" if result.status == status and close else "wrong", status, result
+    right = result.status == status and close and ddc.verify(problem, result)
+    return "right" if right else "wrong", status, result

@@ -1,0 +1,32 @@
+"""The long run of the property test: random block problems against HiGHS and Clarabel, and `verify`."""
+
+import argparse
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import dask
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "core"))
+from random_problems import judge
+
+
+def outcome(seed):
+    with dask.config.set(num_workers=1):
+        verdict, expected, result = judge(seed)
+    if verdict != "right":
+        print(f"seed {seed}: {verdict}, expected {expected}, found {result.status}", flush=True)
+    return verdict, str(expected)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=5000)
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    args = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        tally = Counter(pool.map(outcome, range(args.first_seed, args.first_seed + args.cases), chunksize=50))
+    for (verdict, expected), count in sorted(tally.items()):
+        print(f"{verdict:13}{expected:11}{count:6}")
+    sys.exit(any(verdict == "wrong" for verdict, _ in tally))

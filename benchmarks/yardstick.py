@@ -1,0 +1,171 @@
+"""Time the four benchmark instances against other solvers, from matrices in memory to x in memory.
+
+The folder holds `instances.py`, which builds the instances and checks answers, and `peers.py`.
+
+    python benchmarks/yardstick.py ../shared/yardstick
+"""
+
+import argparse
+import functools
+import inspect
+import sys
+import time
+
+import dask
+import numpy as np
+import rivals
+from scipy.linalg.blas import dsyrk
+from threadpoolctl import threadpool_limits
+
+import daskdecomp as ddc
+from daskdecomp.kernels import barrier, products
+from daskdecomp.kernels.equilibration import unit_scales
+from daskdecomp.kernels.schur import Target
+from daskdecomp.kernels.systems import plan_system
+from daskdecomp.model.partition import Point
+
+TOL = 1e-6
+# The target ratio, and the peer that is fastest on the instance when all of them run to the end.
+TARGETS = {
+    "allocation": (10, "highs-ipm"),
+    "multicommodity": (4, "highs-ipm"),
+    "block_qp": (20, "clarabel-faer"),
+    "dense_coupling": (30, "clarabel-faer"),
+}
+
+
+def build(args, name):
+    sys.path.insert(0, args.folder)
+    import instances
+
+    family = instances.FAMILIES[name]
+    count = next(iter(inspect.signature(family).parameters.values())).default
+    return family(int(count * args.scale), seed=args.seed)
+
+
+def as_problem(p):
+    objective = ddc.Linear(p.c) if p.Q is None else ddc.Linear(p.c) + ddc.Quadratic(p.Q)
+    return ddc.Problem.from_blocks(
+        [ddc.Block(objective, p.A, p.bounds, None if p.E is None else (p.E, *p.E_range))], *p.A_range
+    )
+
+
+def ours(args, name, threads):
+    instance = build(args, name)
+    dask.config.set(num_workers=threads)
+    rivals.warm_up()
+
+    def run():
+        result = ddc.solve(as_problem(instance), tol=TOL)
+        passes = sum(count for count, _ in result.timings.values())
+        return result.x.compute(), result.status, result.iterations, passes
+
+    return run
+
+
+def peer(args, name, solver):
+    instance = build(args, name)
+    import peers
+
+    return functools.partial(peers.PEERS[solver], instance, TOL)
+
+
+def fastest(function, repeats=5):
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def machine_rates():
+    """One thread's floating-point rate in syrk, and the bytes a second at which it reads memory."""
+    panel, square, long = np.ones((500, 2000), order="F"), np.zeros((500, 500), order="F"), np.ones(2**25)
+    seconds = fastest(lambda: dsyrk(1.0, panel, 1.0, square, overwrite_c=1))
+    return panel.size * 500 / seconds, long.nbytes / fastest(lambda: np.dot(long, long))
+
+
+def kernel_shares(problem, flops, bandwidth):
+    """Run each hot kernel over all partitions on one thread, and set its rate beside the machine's."""
+    m, parts = problem.n_coupling, [entry.load() for entry in problem._catalog.entries]
+    systems = [plan_system(part, part.Q, 0) for part in parts]
+    target = Target(np.zeros(m * m), np.zeros(m), np.zeros(0, np.int32), np.zeros(0, np.int32))
+    points = [Point(np.full(part.n, 1e-3), np.ones(part.p)) for part in parts]
+    layouts = [barrier.lay_out(part, unit_scales(part)) for part in parts]
+    pairs = [[np.ones(layout.bound.size) for _ in range(4)] for layout in layouts]
+    cases = list(zip(systems, parts, points, strict=True))
+    factors = [system.factorise(part, *point, target) for system, part, point in cases]
+    operations = sum(getattr(system, "symbolic", system).operations for system in systems)
+    vectors = sum(8 * (part.n + part.p) for part in parts)
+    rows = sum(12 * part.E.nnz for part in parts)
+    coupling = sum(part.A.nbytes if isinstance(part.A, np.ndarray) else 12 * part.A.nnz for part in parts)
+    seconds = fastest(lambda: [system.factorise(part, *point, target) for system, part, point in cases], 3)
+    if operations > 1e9:
+        yield f"Newton matrix {operations / seconds / flops:.0%} of syrk"
+    else:
+        yield f"Newton matrix {(rows + coupling + vectors) / seconds / bandwidth:.0%} of bandwidth"
+    root, solves = Point(np.zeros(0), np.ones(m)), list(zip(cases, factors, strict=True))
+    for label, size, function in (
+        (
+            "block solves",
+            rows + 3 * vectors + 2 * sum(f.nbytes for f in factors),
+            lambda: [s.solve(p, f, v.x, *v) for (s, p, v), f in solves],
+        ),
+        ("products", rows + coupling + 3 * vectors, lambda: [products.products(p, v, root) for _, p, v in cases]),
+        ("ratio test", sum(4 * four[0].nbytes for four in pairs), lambda: [barrier.reach(*four) for four in pairs]),
+    ):
+        yield f"{label} {size / fastest(function) / bandwidth:.0%} of bandwidth"
+
+
+def compare(args, name, rates):
+    instance, (target, usual) = build(args, name), TARGETS[name]
+    mine = min((rivals.timed(ours, args, name, None) for _ in range(args.repeats)), key=lambda run: run.seconds)
+    x, status, iterations, passes = mine.value
+    objective = instance.objective(x)
+    print(f"{name}: {status} in {mine.seconds:.2f} s, objective {objective:.7g}, violation {instance.violation(x):.0e}")
+    print(
+        f"  {iterations} iterations, {passes / iterations:.1f} passes each, peak {mine.peak_bytes / 1e6:.0f} MB with the instance"
+    )
+    if args.details:
+        single = min(rivals.timed(ours, args, name, 1).seconds for _ in range(args.repeats))
+        print(f"  one thread {single:.2f} s: all cores are {single / mine.seconds:.2f} times as fast")
+        with threadpool_limits(1):
+            print("  " + "; ".join(kernel_shares(as_problem(instance), *rates)))
+    best, bound = args.cut_off * target * mine.seconds, "at least "
+    import peers
+
+    for solver in dict.fromkeys([usual, *peers.PEERS] if args.all_peers else [usual] * (args.cut_off > 0)):
+        if instance.Q is not None and solver.startswith("highs"):
+            continue
+        run = rivals.timed(peer, args, name, solver, limit=best)
+        if run.value is None:
+            print(f"  {solver}: no answer after {run.seconds:.1f} s")
+            continue
+        error, violation = abs(instance.objective(run.value) / objective - 1), instance.violation(run.value)
+        print(f"  {solver}: {run.seconds:.1f} s, objective differs by {error:.0e}, violation {violation:.0e}")
+        if max(error, violation) <= 10 * TOL:
+            best, bound = run.seconds, ""
+    print(f"  ratio {bound}{best / mine.seconds:.1f}, target {target}", flush=True)
+    return best / mine.seconds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder")
+    parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of blocks")
+    parser.add_argument("--repeats", type=int, default=2, help="our time is the best of this many fresh processes")
+    parser.add_argument("--cut-off", type=float, default=3, help="stop a peer at this multiple of the target ratio")
+    parser.add_argument("--all-peers", action="store_true", help="run every peer, not only the one known to be fastest")
+    parser.add_argument("--no-details", dest="details", action="store_false", help="skip one thread and kernel rates")
+    args = parser.parse_args()
+    with threadpool_limits(1):
+        rates = machine_rates()
+    print(f"one thread: syrk {rates[0] / 1e9:.0f} GFLOP/s, memory {rates[1] / 1e9:.0f} GB/s")
+    print(f"geometric mean {np.prod([compare(args, name, rates) for name in args.only]) ** (1 / len(args.only)):.1f}")
+
+
+if __name__ == "__main__":
+    main()

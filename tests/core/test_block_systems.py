@@ -1,0 +1,97 @@
+"""One contract for every block kernel, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from daskdecomp import Block, Quadratic
+from daskdecomp.kernels import root
+from daskdecomp.kernels.ordering import minimum_degree
+from daskdecomp.kernels.schur import Target
+from daskdecomp.kernels.symbolic import analyse
+from daskdecomp.kernels.systems import coupling_pattern, plan_system
+from daskdecomp.model.arrays import narrow
+from daskdecomp.model.block import to_partition
+from daskdecomp.model.partition import compact
+
+NONE = np.zeros(0, np.int32)
+
+
+def sparse(rng, rows, columns, density):
+    return rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < density)
+
+
+def local_rows(kind, rng, n):
+    if kind == "diagonal":
+        return np.zeros((0, n))
+    if kind == "single row":
+        return (rng.integers(-1, n // 5 + 1, n) == np.arange(n // 5 + 1)[:, None]) * rng.normal(size=n)
+    if kind == "long columns":
+        return np.c_[sparse(rng, 260, n - 1, 1 / 200), rng.normal(size=260)]
+    return sparse(rng, n // 2 + 1, n, min(3 / n, 0.7))
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "single row", "sparse", "long columns", "full Hessian"])
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from([2, 9, 60, 300]), st.sampled_from([0.01, 0.15, 1.0]), st.booleans())
+def test_a_kernel_solves_its_system_and_adds_its_schur_complement(kind, seed, n, density, sparse_target):
+    rng = np.random.default_rng(seed)
+    m, k, E = rng.choice([1, 20, 90]), rng.choice([0, 3]), local_rows(kind, rng, n)
+    p, half = E.shape[0], sparse(rng, n, n, rng.choice([2 / n, 0.5])) * (kind == "full Hessian")
+    A, T, Q = sparse(rng, m, n, density) * (rng.random((m, 1)) < 0.9), sparse(rng, p, k, 0.3), half @ half.T
+    part = compact(to_partition(Block(Quadratic(Q), A, None, (E, 0, 0), T if k else None), 0, k))
+    stiffness, row_diagonal = Q.diagonal() + rng.uniform(0.1, 10, n), rng.uniform(0.1, 10, p)
+    size, system = k + m, plan_system(part, part.Q, k)
+    pattern = narrow(sp.csc_array(coupling_pattern(part, k, size) + sp.eye_array(size)))
+    layout = (pattern.indptr, pattern.indices) if sparse_target else (NONE, NONE)
+    target = Target(np.zeros(pattern.nnz if sparse_target else size**2), np.zeros(size), *layout)
+
+    factor = system.factorise(part, 1 / stiffness, row_diagonal, target)
+    rx, ry = rng.normal(size=n), rng.normal(size=p)
+    found = np.concatenate(system.solve(part, factor, 1 / stiffness, rx, ry))
+
+    K = np.block([[-Q - np.diag(stiffness - Q.diagonal()), E.T], [E, np.diag(row_diagonal)]])
+    B = np.block([[np.zeros((n, k)), A.T], [T, np.zeros((p, m))]])
+    added = (
+        sp.csc_array((target.values, *layout[::-1])).toarray() if sparse_target else target.values.reshape(size, -1).T
+    )
+    np.testing.assert_allclose(found, np.linalg.solve(K, np.r_[-rx, ry]), atol=1e-9)
+    np.testing.assert_allclose(np.tril(added), np.tril(-B.T @ np.linalg.solve(K, B)), atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "negative", "threads"), [(1, 0, 1), (7, 7, 1), (300, 40, 1), (900, 250, 2)])
+def test_the_coupling_matrix_factorises_dense_and_sparse(size, negative, threads):
+    rng = np.random.default_rng(size)
+    below = sp.coo_array(np.tril(sparse(rng, size, size, 2 / size), -1))
+    both = (below + below.T).toarray()
+    diagonal = np.where(np.arange(size) < negative, -1, 1) * (1 + np.abs(both).sum(axis=1))
+    b, plan = rng.normal(size=size), root.SparseRoot(sp.csc_array(abs(below) + sp.eye_array(size)), negative)
+    dense = root.factorise_dense(
+        Target(np.zeros(size**2), np.zeros(size), NONE, NONE), below, diagonal, negative, threads
+    )
+    by_pattern = plan.factorise(Target(np.zeros(plan.indices.size), np.zeros(size), NONE, NONE), below, diagonal)
+    for solve in (dense, by_pattern):
+        np.testing.assert_allclose(solve(b), np.linalg.solve(both + np.diag(diagonal), b), atol=1e-10)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.integers(1, 400), st.sampled_from([0.5, 3, 40]))
+def test_the_order_is_a_permutation_that_keeps_the_stages(seed, n, degree):
+    rng = np.random.default_rng(seed)
+    half = np.tril(rng.random((n, n)) < degree / n, -1)
+    half[-1, :-1] |= rng.random() < 0.3
+    graph, stage = narrow(sp.csr_array(half | half.T)), rng.integers(rng.integers(1, 4), size=n)
+    order = minimum_degree(graph.indptr, graph.indices, stage)
+    assert sorted(order) == list(range(n))
+    assert (np.diff(stage[order]) >= 0).all()
+
+
+def test_a_grid_fills_about_as_little_as_with_superlu():
+    line = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
+    grid, n = narrow(sp.csr_array(sp.kronsum(line, line))), 3600
+    plan = analyse(grid, narrow(sp.csr_array((0, n))), np.ones(n), np.zeros(n))
+    theirs = sp.linalg.splu(grid.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
+    widths = np.diff(plan.first)
+    assert widths @ (plan.inner + (widths + 1) / 2) < 1.5 * theirs
