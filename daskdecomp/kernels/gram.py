@@ -126,7 +126,7 @@ class Spectral(Gram):
     def step(self, v: np.ndarray, r: np.ndarray, delta: float, rho: float) -> tuple[np.ndarray, float]:
         old = next((known for vector, known in self._recent if vector is v), None)
         old, stiffness = self._basis.coefficients(v) if old is None else old, rho * self._values
-        change = (self._basis.moments(r) - stiffness * old) / (stiffness + delta * self._metric)
+        change = (self._basis.moments(r) - stiffness * old) * (1 / (stiffness + delta * self._metric))
         u = self._basis.vector(new := old + change)
         self._recent = [(v, old), (u, new)]
         return u, float(np.vdot(change, self._norm * change).real)

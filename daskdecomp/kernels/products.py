@@ -85,7 +85,7 @@ def add_coupling_operators(
     """Add what `products` leaves out: operators touch every coupling row, so `activity` is the root's."""
     for term, columns, _ in part.terms:
         if isinstance(term, CouplingOperator):
-            _add_operator(term, x, prices, columns, slice(term.operator.shape[0]), activity, pull)
+            _add_operator(term, x, prices, columns, np.arange(term.operator.shape[0]), activity, pull)
 
 
 def _add_operator(
@@ -96,8 +96,8 @@ def _add_operator(
         (forward, rows, term.forward(x[columns])),
         (backward, columns, term.backward(y[rows])),
     ):
-        total[0, places] += product
-        total[1, places] += np.abs(product)
+        np.add.at(total[0], places, product)
+        np.add.at(total[1], places, np.abs(product))
 
 
 def add_squares(F: Any, f: np.ndarray, x: np.ndarray, gradient: np.ndarray, size: np.ndarray | None = None) -> float:

@@ -94,4 +94,5 @@ def images(part: Partition) -> Iterator[tuple[ImageOperator, np.ndarray, np.ndar
         if isinstance(term, ImageOperator):
             rows, n = auxiliary(part.rows), term.operator.shape[1]
             paired = auxiliary(part.columns)[-rows.size :]
-            yield term, columns[:n], rows[np.searchsorted(paired, columns[n:])]
+            first = np.searchsorted(paired, columns[n:][:1]).sum()  # a term's images were appended together
+            yield term, columns[:n], rows[first : first + columns.size - n]

@@ -201,6 +201,9 @@ class GroupL2(Term):
 
     def norms(self, x: np.ndarray) -> np.ndarray:
         """Each group's norm. Inside a problem `weight` and `size` are vectors, which this and `value` need."""
+        if self.size.min() == self.size.max():
+            groups = x.reshape(self.size.size, -1)
+            return np.sqrt(np.einsum("ij,ij->i", groups, groups))
         return np.sqrt(np.add.reduceat(x * x, np.cumsum(self.size) - self.size))
 
     def value(self, x: np.ndarray) -> np.ndarray:

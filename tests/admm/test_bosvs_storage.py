@@ -5,7 +5,6 @@ import sys
 import tracemalloc
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -160,13 +159,3 @@ def test_the_examples_improve_their_pictures(script, name, tmp_path):
     words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1].split()
     assert float(words[4]) > float(words[1]) + 3
     assert {path.name for path in tmp_path.iterdir()} == {f"{name}.png", f"{name}-error.png"}
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_a_second_thread_changes_no_step(method, monkeypatch):
-    problem = Problem.from_blocks([Block(LeastSquares(aslinearoperator(F), f) + GroupL2(30.0, 3) + L1(5.0))])
-    alone = ddc.solve(problem, method, max_iter=3)
-    monkeypatch.setattr("daskdecomp.methods.bosvs.method._HELPER_FROM", 0)
-    with dask.config.set(num_workers=2):
-        helped = ddc.solve(problem, method, max_iter=3)
-    assert [record.objective for record in helped.history] == [record.objective for record in alone.history]

@@ -63,32 +63,16 @@ class Outcome(NamedTuple):
 
 
 class Inner:
-    """One run of an inner loop. `force` is minus the gradient at 0 of c'u and the penalty.
+    """One run of an inner loop. `force` is minus the gradient at 0 of c'u and the penalty."""
 
-    `on_trial` is told each point just before its gradient is taken.
-    """
-
-    def __init__(
-        self,
-        block: Subproblem,
-        last: Outcome,
-        force: np.ndarray,
-        sweep: Sweep,
-        on_trial: Callable[[np.ndarray], None] | None,
-    ) -> None:
+    def __init__(self, block: Subproblem, last: Outcome, force: np.ndarray, sweep: Sweep) -> None:
         assert block.smooth is not None
         self.block, self.last, self.force, self.sweep = block, last, force, sweep
         self.smooth: SmoothPart = block.smooth
-        self._on_trial = on_trial
         self.bb, self.credit = last.memory.bb, last.memory.credit
         self.least = max(last.memory.least, block.ridge(sweep.rho), DELTA_MIN if sweep.textbook else 1e-6 * self.bb)
         self.unguarded = False
         """Whether any delta was above the least one."""
-
-    def _sample(self, u: np.ndarray) -> Sample:
-        if self._on_trial:
-            self._on_trial(u)
-        return self.smooth.at(u)
 
     def _trial(self) -> float:
         """The safeguarded Barzilai-Borwein step."""
@@ -117,7 +101,7 @@ class Inner:
         force, delta = self.force - old.gradient, self._trial()
         for _ in range(_BACKTRACKS):
             u, moved = self.block.step(old.x, force, delta, self.sweep.rho)
-            surplus = self._surplus(old, new := self._sample(u), moved, delta)
+            surplus = self._surplus(old, new := self.smooth.at(u), moved, delta)
             if surplus + self.credit + 2 * slack(delta) >= 0:
                 if not self.sweep.textbook:
                     self.credit = 0.9 * (self.credit + surplus + delta * moved * (delta > self.least))
@@ -161,7 +145,7 @@ class Inner:
             alpha = 1 / (1 + delta * gamma)
             middle = self.smooth.between(a, u, alpha)
             x, moved = self.block.step(u.x, self.force - middle.gradient, delta, self.sweep.rho)
-            mean = self.smooth.between(a, new := self._sample(x), alpha)
+            mean = self.smooth.between(a, new := self.smooth.at(x), alpha)
             slack = self.sweep.slack and self.sweep.slack / (gamma + 1 / delta) ** 1.6
             if self._surplus(middle, mean, alpha**2 * moved, curvature) + 2 * slack >= 0:
                 return mean, new, moved, delta, curvature

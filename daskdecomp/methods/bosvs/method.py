@@ -5,18 +5,16 @@ The sweep is a chain, and runs on the client. The rounds are the gradients of a 
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from daskdecomp.engine.rounds import local_threads
 from daskdecomp.kernels import gram
 from daskdecomp.methods.base import Method, Report
 from daskdecomp.methods.bosvs.loops import Inner, Memory, Outcome, Sweep
 from daskdecomp.methods.bosvs.smooth import Sample
 from daskdecomp.methods.bosvs.splitting import Splitting
-from daskdecomp.methods.bosvs.sweeps import Sweeper, Swept
+from daskdecomp.methods.bosvs.sweeps import Swept, sweep_once
 from daskdecomp.methods.measure import measure
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
@@ -24,8 +22,6 @@ from daskdecomp.model.partition import Point
 # An iteration is this many sweeps, or fewer that take this many gradients, so that measuring costs little.
 _WORK = 10
 _PENALTY_CHANGES = 60
-# With fewer rows, handing work to a thread costs more than it saves.
-_HELPER_FROM = 30_000
 
 
 class State(NamedTuple):
@@ -85,15 +81,13 @@ class Bosvs(Method):
     def step(self, state: State) -> tuple[State, Report]:
         form, textbook = self._form, self.settings.textbook
         budgets = [(block.smooth, block.smooth.evaluations + _WORK) for block in form.blocks if block.smooth]
-        with ThreadPoolExecutor(1) as pool:
-            helper = pool if form.b.size >= _HELPER_FROM and local_threads() > 1 else None
-            for _ in range(1 if textbook else _WORK):
-                sweep = Sweep(state.sweeps + 1, state.rho, state.error, textbook)
-                self.swept = Sweeper(form, self.swept, sweep, helper).run(type(self).inner_loop)
-                state = state._replace(sweeps=sweep.number, error=self.swept.error(state.rho, textbook))
-                state = state if textbook else self._adapt_penalty(state)
-                if any(smooth.evaluations >= budget for smooth, budget in budgets):
-                    break
+        for _ in range(1 if textbook else _WORK):
+            sweep = Sweep(state.sweeps + 1, state.rho, state.error, textbook)
+            self.swept = sweep_once(form, self.swept, sweep, type(self).inner_loop)
+            state = state._replace(sweeps=sweep.number, error=self.swept.error(state.rho, textbook))
+            state = state if textbook else self._adapt_penalty(state)
+            if any(smooth.evaluations >= budget for smooth, budget in budgets):
+                break
         outcomes = self.swept.outcomes
         state = state._replace(
             x=np.concatenate([last.sample.x for last in outcomes]),
