@@ -1,6 +1,6 @@
 """The dual-decomposition methods beside their papers, and each default beside its textbook setting.
 
-    python benchmarks/dual_methods.py [tables] [inexact] [warm] [defaults] [--plot profiles.png]
+    python benchmarks/dual_methods.py [tables] [inexact] [warm] [scattered] [defaults] [--plot profiles.png]
 
 `tables` stops each run by its paper's own rule, which proves nothing, so it also prints the objective there as a
 multiple of the optimum. docs/methods.md explains the differences. The other parts stop by the driver's test.
@@ -153,15 +153,17 @@ def inexact():
         print(f"| {'textbook' if textbook else 'default'} | {steps[0]} | {steps[1]} | {saved} |")
 
 
-def warm():
-    """Each right-hand side moves up or down by 1%. Flow balances must sum to zero, so they all move up."""
+def warm(scattered):
+    """Each right-hand side grows by 1%; if `scattered`, half shrink instead, unless they are flow balances."""
     names = [name for name in DUAL if "newton" not in name]
     print(f"| Iterations, cold / warm | {' | '.join(names)} |")
     ratios = []
     for label, make in PROBLEMS.items():
         problem, cells = make(), []
         root = problem._catalog.root
-        factor = 1.01 if "routing" in label else 1 + 0.01 * np.random.default_rng(0).choice([-1, 1], root.p)
+        factor = (
+            1.01 if "routing" in label or not scattered else 1 + 0.01 * np.random.default_rng(0).choice([-1, 1], root.p)
+        )
         root = replace(root, row_lower=factor * root.row_lower, row_upper=factor * root.row_upper)
         changed = ddc.Problem(replace(problem._catalog, root=root))
         for name in names:
@@ -215,7 +217,9 @@ def draw_profiles(runs, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help="tables, inexact, warm or defaults; all of them if none is given")
+    parser.add_argument(
+        "parts", nargs="*", help="tables, inexact, warm, scattered or defaults; all of them if none is given"
+    )
     parser.add_argument(
         "--cutoff", type=float, default=10.0, help="for textbook runs, in multiples of the default's time"
     )
@@ -224,7 +228,8 @@ if __name__ == "__main__":
     parts = {
         "tables": tables,
         "inexact": inexact,
-        "warm": warm,
+        "warm": lambda: warm(False),
+        "scattered": lambda: warm(True),
         "defaults": lambda: defaults(options.cutoff, options.plot),
     }
     if unknown := set(options.parts) - set(parts):

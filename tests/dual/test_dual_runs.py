@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskdecomp as ddc
+from daskdecomp.engine import workspace
 from daskdecomp.methods import coupling
 
 
@@ -93,3 +94,18 @@ def test_shared_variables_are_refused_with_advice(method):
     problem = ddc.Problem.from_blocks([block], shared=ddc.Block(ddc.Linear([2.0]), bounds=(0, None)))
     with pytest.raises(ddc.InputError, match=r"shared variables; use method='interior-point'"):
         ddc.solve(problem, method)
+
+
+@pytest.mark.parametrize("method", FIRST_ORDER)
+def test_a_start_that_is_exactly_optimal(method):
+    problem = ddc.Problem.from_blocks([ddc.Block(ddc.L1([1.0, 2.0]), np.ones((1, 2)))], None, 1)
+    assert_solved(problem, ddc.solve(problem, method), 0.0)
+
+
+@pytest.mark.parametrize("method", ["fast-dual-gradient", "excessive-gap-switching", "path-newton"])
+def test_state_that_is_spilled_takes_the_same_steps(method, monkeypatch, tmp_path):
+    problem = mixed(partition_size=2000, store=tmp_path / "p.zarr")
+    held = ddc.solve(problem, method, max_iter=3)
+    monkeypatch.setattr(workspace, "_ALWAYS_RESIDENT", -1)
+    monkeypatch.setattr(workspace.Workspace, "_room", lambda self: -1)
+    assert ddc.solve(problem, method, max_iter=3).objective == pytest.approx(held.objective, rel=1e-9)

@@ -142,7 +142,11 @@ class Ascent(DualMethod):
             curvature, run = min(max(4 * curvature, along / max(self.price_norm(change) ** 2, 1e-300)), 1.0), 0
         # The two spectral estimates of Barzilai and Borwein. Momentum needs the larger, and needs it to last.
         low, high = along / max(self.price_norm(change) ** 2, 1e-300), float(response**2 @ self.steps) / along
-        estimate = max(low if state.age % 2 else high, 0.1 * curvature) if plain else max(high, 0.8 * curvature)
+        estimate = (
+            max(low if state.age % 2 else high, 0.1 * curvature)
+            if plain
+            else max(high, (0.3 if high < 0.1 * curvature else 0.8) * curvature)
+        )
         after = after._replace(lead=lead, curvature=float(np.clip(estimate, 1e-12, 1)), run=run + 1, age=state.age + 1)
         return self.report(after, found, prices, state.barrier, 1 / curvature)
 

@@ -111,7 +111,8 @@ class PathGradient(DualMethod):
         return self._open(State(prices, prices, self._first_barrier(), 0.0, 0.0, 0.0, 0.0, new_watch()))
 
     def _first_barrier(self) -> float:
-        return self.cost
+        """Large, since t halves at each step while x stays at the analytic centre, and the steps shrink with it."""
+        return 3 * self.cost * np.sqrt(self.n)
 
     def _open(self, state: State) -> tuple[State, Report]:
         answer = self.evaluate(state.prices, state.barrier)
