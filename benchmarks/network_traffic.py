@@ -84,6 +84,7 @@ def main() -> None:
     options, namespace = parser.parse_args(), os.readlink("/proc/self/ns/net")
     if options.outside in (None, namespace):
         os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv, "--outside", namespace])
+    os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # the workers import out_of_core too
     for step in ("link set lo up", "link add hub type bridge", f"address add {SUBNET}.1/24 dev hub", "link set hub up"):
         ip(step)
     with contextlib.ExitStack() as stack:
