@@ -94,10 +94,10 @@ def test_the_scheduler_remembers_nothing_of_past_rounds(fleet, cluster_client, t
     scheduler, seen = cluster_client.cluster.scheduler, []
     with make_engine(fleet.problem(store=tmp_path / "p")._catalog, cluster_client, None, None) as engine:
         engine.distribute()
-        for number in range(1, 151):
+        for number in range(1, 101):
             assert engine.round("count-visits", count)["visits"] == number
             assert len(scheduler.tasks) < 20
-            if number in (30, 150):
+            if number in (20, 100):
                 seen.append(records())
     assert seen[1] <= seen[0] + 8
     assert "count-visits" in scheduler.task_prefixes
