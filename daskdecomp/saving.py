@@ -29,6 +29,7 @@ logger = logging.getLogger("daskdecomp")
 # Saves take at most this share of the time. Those that nobody asked for start only in a run worth keeping.
 _SHARE = 0.08
 _UNASKED_AFTER = 10.0
+_VECTORS = ("x", "y", "s", "z")
 
 
 @dataclass
@@ -187,6 +188,8 @@ def _record(kind: Any, name: str, arrays: Arrays, values: dict) -> Any:
             fields[key] = declared(value + 0)
         elif declared is np.ndarray and not isinstance(value, np.ndarray):
             raise TypeError(f"{name}.{key} is not an array")
+        elif key in _VECTORS and np.ndim(value) > 1:
+            raise ValueError(f"{name}.{key} is not a vector")
     return kind(**fields)
 
 
