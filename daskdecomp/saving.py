@@ -188,7 +188,7 @@ def _record(kind: Any, name: str, arrays: Arrays, values: dict) -> Any:
             fields[key] = declared(value + 0)
         elif declared is np.ndarray and not isinstance(value, np.ndarray):
             raise TypeError(f"{name}.{key} is not an array")
-        elif key in _VECTORS and np.ndim(value) > 1:
+        elif key in _VECTORS and isinstance(value, np.ndarray) and value.ndim != 1:
             raise ValueError(f"{name}.{key} is not a vector")
     return kind(**fields)
 

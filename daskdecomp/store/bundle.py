@@ -54,6 +54,8 @@ class Bundle:
             for name, (dtype, start, shape) in sorted(layout["fields"].items(), key=_by_place):
                 if start != ends[dtype] or min(shape, default=0) < 0:
                     raise ValueError(f"{name} does not begin where the field before it ends")
+                if dtype != "float64" and len(shape) != 1:
+                    raise ValueError(f"{name} holds integers, and is not a vector")
                 ends[dtype] += math.prod(shape)
                 arrays[name] = chunks[dtype][start : ends[dtype]].reshape(shape)
             if ends != {dtype: chunk.size for dtype, chunk in chunks.items()}:

@@ -14,8 +14,8 @@ CHUNK = 2**20
 
 
 def check_block_starts(starts: np.ndarray, size: int) -> None:
-    if starts.ndim != 1 or starts.size == 0 or not (np.diff(np.r_[0, starts, size]) >= 0).all():
-        raise ValueError("block_starts does not ascend within x")
+    if starts.ndim != 1 or starts[-1:].tolist() != [size] or not (np.diff(np.r_[0, starts]) >= 0).all():
+        raise ValueError("block_starts does not ascend to the end of x")
 
 
 class Shard(Protocol):

@@ -53,34 +53,22 @@ def fleet():
     return Fleet()
 
 
-@contextlib.contextmanager
-def clusters():
+@pytest.fixture
+def start_cluster():
+    """Starts clusters of worker processes, which their nannies restart."""
     from distributed import Client, LocalCluster
 
     with contextlib.ExitStack() as stack:
 
         def start(workers=2, default=False, **options):
-            options = {"threads_per_worker": 1, "silence_logs": logging.WARNING, "protocol": "tcp://", **options}
+            options = {"threads_per_worker": 1, "silence_logs": logging.WARNING, **options}
+            options |= {} if options.get("processes", True) else {"protocol": "tcp://"}
             cluster = LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options)
             client = Client(stack.enter_context(cluster), set_as_default=default)
             stack.callback(client.close)
             return client
 
         yield start
-
-
-@pytest.fixture
-def start_cluster():
-    """Starts clusters that end with the test."""
-    with clusters() as start:
-        yield start
-
-
-@pytest.fixture(scope="module")
-def mortal_client():
-    """A client of two worker processes that may be killed. Their nannies restart them."""
-    with clusters() as start:
-        yield start()
 
 
 @pytest.fixture

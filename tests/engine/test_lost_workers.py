@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def quiet(client, caplog, capfd):
+def quiet(caplog, capfd):
     """Dask may say that it lost a worker, but nothing may log an error or a traceback."""
     yield
     assert [r.getMessage() for r in caplog.get_records("call") if r.levelno >= logging.ERROR] == []
@@ -25,18 +25,12 @@ def quiet(client, caplog, capfd):
     assert "Traceback" not in printed and "ERROR" not in printed, printed
 
 
-@pytest.fixture
-def client(mortal_client):
-    mortal_client.wait_for_workers(2)
-    return mortal_client
-
-
 def kill(client, which):
     os.kill(list(client.cluster.workers.values())[which].pid, signal.SIGKILL)
 
 
-def test_each_worker_is_killed_in_turn(fleet, client, tmp_path, caplog, quiet):
-    seen = []
+def test_each_worker_is_killed_in_turn(fleet, start_cluster, tmp_path, caplog, quiet):
+    client, seen = start_cluster(), []
 
     def callback(record):
         seen.append(record.iteration)
@@ -47,11 +41,12 @@ def test_each_worker_is_killed_in_turn(fleet, client, tmp_path, caplog, quiet):
     fleet.check(result)
     assert seen == [record.iteration for record in result.history] == list(range(1, result.iterations + 1))
     assert caplog.text.count("a worker was lost") >= 2
+    client.wait_for_workers(2)
     assert not any(tmp_path.glob(f"*-{os.getpid()}-*"))
 
 
-def test_a_worker_dies_inside_a_save_a_load_and_the_gather(fleet, client, tmp_path, monkeypatch, quiet):
-    run, doomed = ClusterEngine.round, ["gather-answer", "load-checkpoint", "save-checkpoint"]
+def test_a_worker_dies_inside_a_save_a_load_and_the_gather(fleet, start_cluster, tmp_path, monkeypatch, quiet):
+    client, run, doomed = start_cluster(), ClusterEngine.round, ["gather-answer", "load-checkpoint", "save-checkpoint"]
 
     def round_(engine, name, function, *args, **options):
         victim = engine.groups[0][-1]
@@ -70,31 +65,11 @@ def test_a_worker_dies_inside_a_save_a_load_and_the_gather(fleet, client, tmp_pa
     problem = fleet.problem(store=tmp_path / "p")
     fleet.check(ddc.solve(problem, tol=1e-9, client=client, checkpoint=tmp_path / "c"))
     assert doomed == []
+    client.wait_for_workers(2)
 
 
-def test_a_worker_dies_while_blocks_are_written(fleet, client, tmp_path, quiet):
-    fuse, blocks = tmp_path / "fuse", [fleet.block(i) for i in range(fleet.count)]
-    fuse.touch()
-
-    def build(i):
-        if i == 20 and fuse.exists():
-            fuse.unlink()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return blocks[i]
-
-    lazy = [dask.delayed(build)(i) for i in range(fleet.count)]
-    with client.as_current(), dask.config.set(scheduler=client):
-        problem = ddc.Problem.from_blocks(lazy, upper=fleet.capacity, store=tmp_path / "p", partition_size="30kB")
-    assert not fuse.exists()
-    fleet.check(ddc.solve(ddc.Problem.open(tmp_path / "p"), tol=1e-9))
-    listed = zarr.open_group(tmp_path / "p").attrs["daskdecomp"]["partitions"]
-    assert len(list((tmp_path / "p").glob("*/part-*"))) == len(listed) == len(problem._catalog.entries)
-
-
-def test_a_worker_joins_and_the_first_retires(fleet, client, tmp_path, caplog, quiet):
-    client.cluster.scale(1)
-    while len(client.nthreads()) > 1:
-        time.sleep(0.05)
+def test_a_worker_joins_and_the_first_retires(fleet, start_cluster, tmp_path, caplog, quiet):
+    client = start_cluster(1)
     first = list(client.nthreads())
 
     def callback(record):
@@ -112,3 +87,22 @@ def test_a_worker_joins_and_the_first_retires(fleet, client, tmp_path, caplog, q
         fleet.check(ddc.solve(fleet.problem(store=tmp_path / "p"), tol=1e-9, client=client, callback=callback))
     retiring.join()
     assert "a worker was lost" in caplog.text
+
+
+def test_a_worker_dies_while_blocks_are_written(fleet, start_cluster, tmp_path, quiet):
+    client, fuse, blocks = start_cluster(default=True), tmp_path / "fuse", [fleet.block(i) for i in range(fleet.count)]
+    fuse.touch()
+
+    def build(i):
+        if i == 20 and fuse.exists():
+            fuse.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return blocks[i]
+
+    lazy = [dask.delayed(build)(i) for i in range(fleet.count)]
+    problem = ddc.Problem.from_blocks(lazy, upper=fleet.capacity, store=tmp_path / "p", partition_size="30kB")
+    assert not fuse.exists()
+    fleet.check(ddc.solve(ddc.Problem.open(tmp_path / "p"), tol=1e-9))
+    listed = zarr.open_group(tmp_path / "p").attrs["daskdecomp"]["partitions"]
+    assert len(list((tmp_path / "p").glob("*/part-*"))) == len(listed) == len(problem._catalog.entries)
+    client.wait_for_workers(2)

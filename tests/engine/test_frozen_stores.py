@@ -1,0 +1,78 @@
+"""Stores written by earlier releases still open, and hold what storage/freeze.py put in them."""
+
+import hashlib
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from scipy.sparse.linalg import aslinearoperator
+
+import daskdecomp as ddc
+from daskdecomp.store.header import FORMAT_VERSION
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def frozen(request):
+    return ROOT / "storage" / f"v{request.param}"
+
+
+def check(result):
+    """At a price of 1 on the first row, block 1 has 3 x = 3; the second row holds block 2 below its wish of 4."""
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(-8 - 5 + 4 - 8 * np.log(2))
+    np.testing.assert_allclose(result.x.compute(), [2, 2, 1, 1, 2], atol=1e-6)
+    np.testing.assert_allclose(result.row_duals.compute(), [-1, -2, -2], atol=1e-6)
+    np.testing.assert_allclose(np.r_[result.block(1), result.prices], [1, 1, -1, -2], atol=1e-6)
+
+
+def test_the_problem(frozen):
+    problem = ddc.Problem.open(frozen / "problem.zarr")
+    assert (problem.n_variables, problem.n_coupling) == (5, 2)
+    check(ddc.solve(problem, tol=1e-9))
+
+
+def test_the_result(frozen):
+    check(result := ddc.Result.open(frozen / "result.zarr"))
+    assert len(result.history) == result.iterations and ddc.verify(ddc.Problem.open(frozen / "problem.zarr"), result)
+
+
+def test_the_checkpoint(frozen, tmp_path):
+    checkpoint, seen = shutil.copytree(frozen / "checkpoint.zarr", tmp_path / "c"), []
+    check(ddc.solve(ddc.Problem.open(frozen / "problem.zarr"), tol=1e-9, checkpoint=checkpoint, callback=seen.append))
+    assert seen[0].iteration == 3
+
+
+def test_shared_variables_and_tiles(frozen):
+    result = ddc.solve(ddc.Problem.open(frozen / "scenarios.zarr"), tol=1e-9)
+    assert (result.shared[0], result.objective) == pytest.approx((6, 6 - 3 * 33 / 8))
+    assert len(list(frozen.glob("scenarios.zarr/*/tile-*"))) == 2
+
+
+def test_terms_that_are_supplied_again(frozen):
+    smooth = ddc.Smooth(lambda x: (x - 1) @ (x - 1) / 2, lambda x: x - 1)
+    problem = ddc.Problem.open(frozen / "terms.zarr", terms={1: ddc.Block(smooth, aslinearoperator(np.ones((1, 2))))})
+    np.testing.assert_allclose(ddc.solve(problem).x.compute(), [1.5, 2, 2, 2], atol=1e-4)
+
+
+def test_the_specification_is_enough_to_read_the_costs(frozen):
+    def content(group):
+        found = group.attrs["daskdecomp"]
+        assert hashlib.sha256(json.dumps(found, sort_keys=True).encode()).hexdigest()[:32] == group.attrs["digest"]
+        return found
+
+    top = zarr.open_group(frozen / "problem.zarr", mode="r")
+    bundle = top[content(top)["partitions"][0]["path"]]
+    kind, start, (size,) = content(bundle)["fields"]["c"]
+    assert bundle[kind][start : start + size].tolist() == [-3]
+
+
+@pytest.mark.slow
+def test_damaged_metadata_is_refused():
+    counts = runpy.run_path(str(ROOT / "benchmarks" / "fuzz_store.py"))["fuzz"](seconds=60, seed=0, cases=100)
+    assert counts["failed"] == 0 and counts["refused"] > 30
