@@ -17,7 +17,7 @@ import daskdecomp as ddc
 
 
 def problem(store: Path) -> ddc.Problem:
-    """Three Blocks, a partition for each piece: dense and sparse coupling, a local row, Q, and an auxiliary variable."""
+    """Three Blocks, a partition a piece: dense and sparse coupling, a local row, Q, and an auxiliary variable."""
     blocks = [
         ddc.Block(ddc.Linear([-3.0, -1.0]), [[1.0, 1.0], [0.0, 0.0]], (0, None), ([[1.0, 0.0]], None, 2)),
         ddc.Block(ddc.Quadratic([[2.0, 1.0], [1.0, 2.0]]) + ddc.Linear([-4.0, -4.0]), sp.csr_array([[1, 1], [0, 0]])),
