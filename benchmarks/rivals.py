@@ -1,13 +1,13 @@
 """Other solvers and ours behind one signature, each timed in a process of its own that can be cut off."""
 
 import multiprocessing
-import resource
 import time
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from out_of_core import peak_bytes
 
 import daskdecomp as ddc
 
@@ -26,7 +26,7 @@ def _child(pipe, prepare, args):
     pipe.send(None)
     started = time.perf_counter()
     value = run()
-    pipe.send(Timed(time.perf_counter() - started, value, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    pipe.send(Timed(time.perf_counter() - started, value, peak_bytes()))
 
 
 def timed(prepare, *args, limit=None):

@@ -124,9 +124,7 @@ def compare(args, name, rates):
     x, status, iterations, passes = mine.value
     objective = instance.objective(x)
     print(f"{name}: {status} in {mine.seconds:.2f} s, objective {objective:.7g}, violation {instance.violation(x):.0e}")
-    print(
-        f"  {iterations} iterations, {passes / iterations:.1f} passes each, peak {mine.peak_bytes / 1e6:.0f} MB with the instance"
-    )
+    print(f"  {iterations} iterations, {passes / iterations:.1f} passes each, peak {mine.peak_bytes / 1e6:.0f} MB")
     if args.details:
         single = min(rivals.timed(ours, args, name, 1).seconds for _ in range(args.repeats))
         print(f"  one thread {single:.2f} s: all cores are {single / mine.seconds:.2f} times as fast")

@@ -93,7 +93,7 @@ def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline_kernel
-def _run(layout: Layout, index: int) -> tuple[int, int, int, float]:
+def _run(layout: Layout, index: int) -> tuple:
     run = at(layout.runs, 4 * index)
     return np.int64(run[0]), np.int64(run[1]), np.int64(run[2]), np.float64(run[3])
 

@@ -90,7 +90,7 @@ def _eliminate(
                 members, count = at(pool, start[e]), length[e] if size[e] >= 0 else 0
                 size[e] = -1
             for q in range(count):
-                v = np.int64(members[q])
+                v = members[q]
                 if weight[v] > 0 and joined[v] != p:
                     joined[v], pool[top] = p, v
                     top += 1
@@ -98,7 +98,7 @@ def _eliminate(
                     if stage[v] == current:
                         _remove(v, degree, head, after, before)
         for q in range(first, top):
-            v = np.int64(pool[q])
+            v = pool[q]
             own = at(lists, indptr[v])
             for k in range(cliques[v]):
                 e = own[k]
@@ -107,7 +107,7 @@ def _eliminate(
 
         # Prune each member's list, bound its degree outside the clique, and hash what is left.
         for q in range(first, top):
-            v = np.int64(pool[q])
+            v = pool[q]
             own, kept, kept_cliques, external, key = at(lists, indptr[v]), 0, 0, 0, 0
             for k in range(length[v]):
                 u = own[k]
@@ -157,7 +157,7 @@ def _eliminate(
 
         end, top = top, first
         for q in range(first, end):
-            v = np.int64(pool[q])
+            v = pool[q]
             if weight[v] > 0:
                 pool[top] = v
                 top += 1

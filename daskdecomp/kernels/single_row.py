@@ -72,8 +72,8 @@ def _solve(
     dx: np.ndarray,
     dy: np.ndarray,
 ) -> None:
-    for j in range(dx.size):
-        dx[j] = d[j] * rx[j]
+    for i in range(dx.size):
+        dx[i] = d[i] * rx[i]
     for i in range(dy.size):
         rest, k, end = ry[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while k < end:

@@ -6,6 +6,7 @@ against the size of that entry's own terms, so that no scaling of the problem ca
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -46,9 +47,12 @@ def find_proof(engine: Engine, root: Point, tol: float, must_stop: Callable[[], 
     """Look for a certificate. This overwrites the running method's slots."""
     if proof := _check(engine, "infeasible", root):
         return proof
+    # Penalised rows lead to a ray if there is one, but approach a feasible point only slowly.
     feasible = None
-    for report in _auxiliary(engine, rewriting.without_objective, _SOFTNESS, must_stop):
-        if report.quality.primal <= 0.01 * tol and measure(engine, "iterate", report.root)[0].primal <= tol:
+    for report in itertools.chain.from_iterable(
+        _auxiliary(engine, rewriting.without_objective, softness, must_stop) for softness in (_SOFTNESS, 0.0)
+    ):
+        if report.quality.primal <= 0.1 * tol and measure(engine, "iterate", report.root)[0].primal <= tol:
             feasible = report.root
             engine.alias("feasible", "iterate")
             break
@@ -71,8 +75,9 @@ def _auxiliary(engine: Engine, rewrite: Callable, softness: float, must_stop: Ca
     method = InteriorPoint(engine, Settings(tol=1e-13), rewrite, softness, Yardstick(engine.catalog.cost_unit))
     method.prepare()
     state, report = method.start(None)
+    exhausted = 1e-28 * report.barrier
     for _ in range(_ITERATIONS):
-        if report.stalled or must_stop():
+        if report.stalled or report.barrier < exhausted or must_stop():
             return
         state, report = method.step(state)
         yield report

@@ -29,7 +29,7 @@ _TIGHT, _MOST_TIGHT = 10.0, 12_000
 
 
 class Choice(NamedTuple):
-    """ "dense", "sparse" or "cg", the reason, and the bytes needed by each task and by the client."""
+    """The kind ("dense", "sparse" or "cg"), the reason, and the bytes needed by each task and by the client."""
 
     kind: str
     reason: str
@@ -177,7 +177,7 @@ class CouplingSystem:
         """Once CG has slowed down, take the rows that were tightest at the last factorisation, as many as fit."""
         if self.form.kind != "cg" or (self._passes < _SLOW_CG and self.form.tight.size == 0):
             return
-        count = min(np.count_nonzero(self._tightness > _TIGHT), _MOST_TIGHT)
+        count = min(int(np.sum(self._tightness > _TIGHT)), _MOST_TIGHT)
         spread = 1 + any(entry.summary.border < self.form.size for entry in self.engine.catalog.entries)
         while count and not self.engine.fits(self.task_bytes + 8.0 * spread * count**2, 8.0 * count**2):
             count = int(0.95 * count)

@@ -103,6 +103,7 @@ def _diagonal(part: Partition) -> np.ndarray:
 
 def _scaled_ceiling(part: Partition, piece: np.ndarray) -> np.ndarray:
     """The least multiple of its diagonal that each piece's Quadratic stays under, by power iterations."""
+    assert part.Q is not None
     diagonal, vector = _diagonal(part), np.random.default_rng(0).normal(size=part.n)
     scale, largest = np.where(diagonal > 0, diagonal**-0.5, 0.0), np.ones(part.n)
     for _ in range(30):
