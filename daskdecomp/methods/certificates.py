@@ -26,6 +26,8 @@ from daskdecomp.model.partition import Partition, Point, as_array
 from daskdecomp.model.terms import L1
 
 RAY_TOLERANCE = 1e-9
+# A ray's own error can fake a gain of about that size, so the gain must be this many times larger.
+_CLEARANCE = 1e5
 # Entries below these shares of the largest are dropped in turn: they may be what the barrier left.
 _NOISE = (1e-13, 1e-10, 1e-7, 1e-4)
 _SOFTNESS = 1e-6
@@ -94,11 +96,11 @@ def _check(engine: Engine, status: str, root: Point) -> Proof | None:
         ray = _candidate(data, root, status, largest, noise)
         totals = engine.round("check-ray", _check_partition, status, ray, largest, noise)
         _judge(data, ray, root_products(data, ray, totals), status, totals, -1)
-        margin = RAY_TOLERANCE * totals["size"]
-        proves = totals["value"] > margin or (totals["logarithms"] > 0 and totals["value"] >= -1e-4 * margin)
-        if totals["error"] <= RAY_TOLERANCE and proves:
+        value, size, error = totals["value"], totals["size"], totals["error"]
+        falls_slowly = totals["logarithms"] > 0 and value >= -1e-4 * RAY_TOLERANCE * size
+        if error <= RAY_TOLERANCE and (falls_slowly or value > max(RAY_TOLERANCE, _CLEARANCE * error) * size):
             return Proof(status, ray, _blame(engine.catalog, status, ray, totals))
-        if not proves and totals["error"] > 1e-3:
+        if not (falls_slowly or value > 0) and error > 1e-3:
             break
     return None
 

@@ -9,6 +9,7 @@ from daskdecomp.verification.sweep import Sums
 
 _TOLERANCE = 1e-9
 _ROUNDING = 1e-14
+_CLEARANCE = 1e5
 
 
 class _RayCheck:
@@ -24,7 +25,7 @@ class _RayCheck:
         self.error = largest(self.error, excess / np.maximum(size, 1e-300))
 
     def _gains(self) -> bool:
-        return bool(self.total > 0.5 * _TOLERANCE * self.size)
+        return bool(self.total > 0.5 * max(_TOLERANCE, _CLEARANCE * (self.error - _ROUNDING)) * self.size)
 
     def _failures(self, not_allowed: str, no_gain: str) -> list[str]:
         if self.error > _TOLERANCE + _ROUNDING:

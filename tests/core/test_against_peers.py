@@ -23,6 +23,11 @@ def test_random_block_problems_are_decided():
     assert set(outcomes) == {("right", status) for status in ("optimal", "infeasible", "unbounded")}
 
 
+def test_a_ray_that_gains_only_by_its_own_error_proves_nothing():
+    """Two parallel rows and a variable without an upper bound make a near-certificate in this feasible case."""
+    assert judge(10261)[:2] == ("right", "unbounded")
+
+
 def references(folder, name):
     return [row for row in csv.DictReader((folder / "reference.csv").read_text().splitlines()) if name(row)]
 
