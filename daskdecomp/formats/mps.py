@@ -1,6 +1,7 @@
 """MPS and QPS files, in fixed or free format."""
 
 import math
+import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ _UNSUPPORTED = {
     "LAZYCONS": "lazy rows",
     "USERCUTS": "user cuts",
 }
+_PULP_4_NUMBER = re.compile(r"-?\d\.\d{12}e(\d+|-\d)")
 _LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 KEYWORDS = frozenset({*_LINEAR, *_QUADRATIC, *_SYNONYMS, *_UNSUPPORTED})
 
@@ -320,14 +322,20 @@ class _Parser:
                 self.records.warn(message, names[column], line)
         return lower, upper
 
-    def _maximizes(self) -> bool:
-        if self.maximize is not None or self.records.sense_comment is None:
-            return bool(self.maximize)
-        line, word = self.records.sense_comment
-        maximize = MAXIMIZE.get(word.upper(), False)
-        if maximize:
-            self.records.warn("maximising, as PuLP's *SENSE comment asks; some readers ignore it", line=line)
-        return maximize
+    def _oriented(self, c: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Whether to maximise, and the costs in that sense.
+
+        Under the same comment PuLP 3 writes the costs as they are, and PuLP 4 negates them. Only the spelling
+        of their exponents tells the two apart.
+        """
+        line, word = self.records.sense_comment or (0, "")
+        if self.maximize is not None or not MAXIMIZE.get(word.upper(), False):
+            return bool(self.maximize), c
+        negated = any(map(_PULP_4_NUMBER.fullmatch, self.numbers))
+        costs = "negated, as PuLP 4 writes them" if negated else "as written, as PuLP 3 does"
+        advice = "writeMPS(..., with_objsense=True) leaves no doubt"
+        self.records.warn(f"maximising, as PuLP's *SENSE comment asks, with the costs {costs}; {advice}", line=line)
+        return True, 0.0 - c if negated else c
 
     def _build(self) -> MpsFile:
         m, n, names = len(self.rows), len(self.columns), list(self.columns)
@@ -347,6 +355,7 @@ class _Parser:
         if self.objective is not None:
             row = self.rows[self.objective]
             c, offset = matrix[[row]].toarray().ravel(), 0.0 - self.rhs.get(row, 0.0)
+        maximize, c = self._oriented(c)
         model = FlatModel(
             c=c,
             A=matrix[kept],
@@ -356,7 +365,7 @@ class _Parser:
             upper=upper,
             Q=self.Q if self.Q is not None and self.Q.nnz else None,
             offset=offset,
-            maximize=self._maximizes(),
+            maximize=maximize,
             integer=integer if integer.any() else None,
             column_names=names,
             row_names=row_names,

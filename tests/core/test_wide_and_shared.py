@@ -50,7 +50,10 @@ def test_a_matrix_that_does_not_fit_is_never_formed():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_shuffled_arrowhead_is_found(seed, by_columns):
     rng = np.random.default_rng(seed)
-    A = sp.vstack([rng.uniform(1, 2, (3, 360)), sp.block_diag(rng.uniform(1, 2, (30, 8, 12)))], format="csr")
+    A = sp.vstack(
+        [rng.uniform(1, 2, (3, 360)), sp.block_diag([sp.coo_array(B) for B in rng.uniform(1, 2, (30, 8, 12))])],
+        format="csr",
+    )
     A = sp.csr_array(A.T if by_columns else A)
     A = A[rng.permutation(A.shape[0])][:, rng.permutation(A.shape[1])]
     c, b = rng.uniform(1, 2, A.shape[1]), A @ rng.random(A.shape[1])

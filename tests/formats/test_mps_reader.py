@@ -169,3 +169,12 @@ def test_a_column_with_only_bounds_and_quadratic_terms(write):
     assert (model.column_names, model.A.shape, model.lower[2], model.Q[2, 2]) == (["x", "y", "z"], (1, 3), -3, 2)
     with pytest.raises(InputError, match="line 8: unknown column 'z'"):
         read_model(write("a.mps", f"{HEAD}QUADOBJ\n x z 2\nENDATA"))
+
+
+@pytest.mark.parametrize("cost", ["3.000000000000e+00", "-3.000000000000e0"], ids=["PuLP 3", "PuLP 4"])
+def test_either_sign_of_cost_under_a_sense_comment(tmp_path, cost):
+    path = tmp_path / "pulp.mps"
+    path.write_text(f"*SENSE:Maximize\nNAME s\nROWS\n N OBJ\nCOLUMNS\n x OBJ {cost}\nENDATA\n")
+    with pytest.warns(UserWarning, match="SENSE comment"):
+        model = read_model(path)
+    assert (model.maximize, model.c.tolist()) == (True, [3.0])
