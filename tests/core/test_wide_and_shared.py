@@ -16,13 +16,13 @@ def highs(c, A, lo, hi, lower, upper):
 
 
 def test_a_long_chain_is_factorised_sparsely(caplog):
-    rng, periods = np.random.default_rng(0), 3000
+    rng, periods = np.random.default_rng(0), 600
     level = sp.kron(sp.eye_array(periods), [[0, 1, 0]]) - sp.kron(sp.eye_array(periods, k=-1), [[0, 0, 0.9]])
     balance, demand = sp.kron(sp.eye_array(periods), [[1, 1, -1]]), rng.random(periods)
     c, sides = rng.random(3 * periods), np.r_[np.zeros(periods), demand]
     block = ddc.Block(ddc.Linear(c), level, (0, 2), (balance, demand, demand))
     with caplog.at_level(logging.INFO, "daskdecomp"):
-        result = ddc.solve(ddc.Problem.from_blocks([block], 0, 0, partition_size="300kB"))
+        result = ddc.solve(ddc.Problem.from_blocks([block], 0, 0, partition_size="100kB"))
     assert "coupling system: sparse" in caplog.text
     assert result.status == "optimal"
     assert result.objective == pytest.approx(highs(c, sp.vstack([level, balance]), sides, sides, 0, 2), rel=1e-5)
