@@ -1,5 +1,7 @@
 """Small problems, and their optima by CVXPY."""
 
+import operator
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -54,9 +56,8 @@ def expression(term, x):
 def within(value, lower, upper):
     equal = lower == upper
     low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-    rows = [(equal, value == lower)] if equal.all() else [(equal, value[equal] == lower[equal])]
-    rows += [(low, value[low] >= lower[low]), (high, value[high] <= upper[high])]
-    return [constraint for chosen, constraint in rows if chosen.any()]
+    sides = (equal, operator.eq, lower), (low, operator.ge, lower), (high, operator.le, upper)
+    return [relation(value[chosen], bound[chosen]) for chosen, relation, bound in sides if chosen.any()]
 
 
 def minimum(cost, constraints):
