@@ -29,6 +29,13 @@ def multiply_transposed(matrix: Any, y: np.ndarray, out: np.ndarray | None = Non
     return _apply(matrix, y, out, transposed=True)
 
 
+def squares(matrix: Any, weights: np.ndarray, by_row: bool) -> np.ndarray:
+    """The weighted sum of squares of each row, or of each column."""
+    if isinstance(matrix, np.ndarray):
+        return np.einsum("ij,ij,j->i" if by_row else "ij,ij,i->j", matrix, matrix, weights)
+    return matrix.power(2) @ weights if by_row else weights @ matrix.power(2)
+
+
 def _apply(matrix: Any, x: np.ndarray, out: np.ndarray | None, transposed: bool) -> np.ndarray:
     out = np.zeros(matrix.shape[transposed]) if out is None else out
     if isinstance(matrix, np.ndarray):

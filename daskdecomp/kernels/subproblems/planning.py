@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 
+from daskdecomp.kernels.products import squares
 from daskdecomp.kernels.subproblems.compiled import FastGradient, Separable, columns_of
 from daskdecomp.kernels.subproblems.form import Solver
 from daskdecomp.kernels.subproblems.newton import Newton
@@ -18,13 +19,6 @@ from daskdecomp.model.terms import Elementwise, GroupL2, Proximal
 # Bounds further apart than this many times a variable's typical size say nothing about its place.
 _WIDE = 1e3
 _DENSE_UP_TO = 1000
-
-
-def squares(matrix: Any, weights: np.ndarray, by_row: bool) -> np.ndarray:
-    """The weighted sum of squares of each row, or of each column."""
-    if isinstance(matrix, np.ndarray):
-        return np.einsum("ij,ij,j->i" if by_row else "ij,ij,i->j", matrix, matrix, weights)
-    return matrix.power(2) @ weights if by_row else weights @ matrix.power(2)
 
 
 def row_norms(E: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective
-from daskdecomp.kernels.products import multiply, multiply_transposed
+from daskdecomp.kernels.products import multiply, multiply_transposed, squares
 from daskdecomp.kernels.subproblems import planning
 from daskdecomp.kernels.subproblems.form import Inner, Subproblem, distances, inside
 from daskdecomp.methods.measure import judge, point_of, sum_products
@@ -48,7 +48,7 @@ def row_reach(rows: Partition, norms: np.ndarray) -> float:
 
 def survey(part: Part, totals: Totals, m: int) -> None:
     data = part.data
-    totals.array("rows", m)[data.coupling_rows] += planning.squares(data.A, np.ones(data.n), True)
+    totals.array("rows", m)[data.coupling_rows] += squares(data.A, np.ones(data.n), True)
     known = np.r_[np.clip(0.0, data.lower, data.upper), objective.l1_vectors(data)[1]]
     totals.max("reach", max(row_reach(data, planning.row_norms(data.E)), np.abs(known).max(initial=0.0)))
 
@@ -56,7 +56,7 @@ def survey(part: Part, totals: Totals, m: int) -> None:
 def weigh(part: Part, totals: Totals, reach: float, row_weights: np.ndarray | None, m: int) -> None:
     """Fill "shape". Without `row_weights` the prox-function is the plain sum of squares."""
     data, share = part.data, np.ones(part.data.n)
-    coupled = planning.squares(data.A, np.ones(m)[data.coupling_rows], False) > 0
+    coupled = squares(data.A, np.ones(m)[data.coupling_rows], False) > 0
     norms = np.repeat(planning.row_norms(data.E), np.diff(data.E.indptr))
     np.minimum.at(share, data.E.indices, np.maximum(np.abs(data.E.data) / norms, 1e-6))
     share[coupled] = 1
@@ -66,8 +66,8 @@ def weigh(part: Part, totals: Totals, reach: float, row_weights: np.ndarray | No
     extent = np.where(confined & (data.lower < data.upper), (data.upper - data.lower) / 2, extent)
     metric = np.ones(data.n)
     if row_weights is not None:
-        metric = np.maximum(planning.squares(data.A, row_weights[data.coupling_rows], False), _UNCOUPLED * share**2)
-        totals.array("rows", m)[data.coupling_rows] += planning.squares(data.A, 1 / metric, True)
+        metric = np.maximum(squares(data.A, row_weights[data.coupling_rows], False), _UNCOUPLED * share**2)
+        totals.array("rows", m)[data.coupling_rows] += squares(data.A, 1 / metric, True)
     part["shape"] = Shape(extent, middle, metric)
     slope = np.abs(objective.evaluate(data, _first_point(data, middle, extent)).size)
     slope = np.nan_to_num(slope, posinf=0.0) + (weights if (weights := objective.l1_vectors(data)[0]).size else 0)

@@ -7,7 +7,7 @@ import numpy as np
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective
-from daskdecomp.kernels.subproblems import planning
+from daskdecomp.kernels.products import squares
 from daskdecomp.kernels.subproblems.form import Inner, Subproblem, distances, logarithms
 from daskdecomp.kernels.subproblems.newton import Newton
 from daskdecomp.kernels.systems import plan_system
@@ -63,7 +63,7 @@ def centre_blocks(part: Part, totals: Totals, query: Query, form: Form) -> None:
     if at.hessian is not None:
         part["bordered"] = plan_system(model, at.hessian, 0, form.kind != "cg")
     if form.kind == "cg":
-        target.magnitude[model.coupling_rows] += planning.squares(model.A, d, True)
+        target.magnitude[model.coupling_rows] += squares(model.A, d, True)
     part["factor"] = part["bordered"].factorise(model, d, at.row_diagonal, None if form.kind == "cg" else target)
     _forward(part, solver.descent(at, t), at.infeasibility, totals.array("correction", form.size))
     _forward(part, solver.tangent(at, point), np.zeros(model.p), totals.array("tangent", form.size))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels.products import squares
 from daskdecomp.kernels.subproblems import planning
 from daskdecomp.kernels.subproblems.form import Subproblem
 from daskdecomp.methods.base import Report
@@ -74,7 +75,7 @@ def _add_barrier(part: Part, totals: Totals, x: np.ndarray, m: int, with_norm: b
     data, barrier = part.data, part["barrier"]
     totals.add("barrier", barrier.value(x))
     if with_norm and m > _EXACT_NORM_UP_TO:
-        totals.add("trace", float(planning.squares(data.A, barrier.inverse_hessian(x), True).sum()))
+        totals.add("trace", float(squares(data.A, barrier.inverse_hessian(x), True).sum()))
     elif with_norm:
         gram = (data.A * barrier.inverse_hessian(x)) @ data.A.T
         rows = np.ix_(data.coupling_rows, data.coupling_rows)

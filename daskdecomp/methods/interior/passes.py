@@ -14,7 +14,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
-from daskdecomp.kernels.products import multiply
+from daskdecomp.kernels.products import multiply, squares
 from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
 from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Residual, Side
@@ -42,9 +42,7 @@ class Local(Side):
     def factorise(self, form: Form, row_diagonal: np.ndarray) -> None:
         data, d, target = self.data, self.linearisation.d[: self.data.n], form.target(self.totals)
         if form.kind == "cg":
-            A = data.A
-            squares = np.einsum("ij,ij,j->i", A, A, d) if isinstance(A, np.ndarray) else A.power(2) @ d
-            target.magnitude[data.coupling_rows] += squares
+            target.magnitude[data.coupling_rows] += squares(data.A, d, by_row=True)
             data, target = _on_rows(data, form.tight), form.tight_target(self.totals)
         if form.kind == "cg" or self.slots["curvature"].matrix is not None:  # the pattern changes
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
