@@ -1,5 +1,6 @@
 """Bytes by key, at a path, a URL or a Zarr store. Every failure is a StoreError that names the place."""
 
+import atexit
 import contextlib
 import errno
 import functools
@@ -22,6 +23,7 @@ from zarr.storage import FsspecStore, LocalStore
 from daskdecomp.errors import InputError, StoreError
 
 _READ_BYTES = 2**19
+_file_systems: dict[int, Any] = {}
 
 
 def locate(target: Any) -> "Location":
@@ -38,9 +40,20 @@ def locate(target: Any) -> "Location":
     if "://" not in text:
         return Directory(os.path.abspath(os.path.expanduser(text)))
     try:
-        return Remote(text.rstrip("/"), FsspecStore.from_url(text))
+        store = FsspecStore.from_url(text)
     except (ImportError, ValueError) as error:
         raise InputError(f"cannot use {text}: {error}") from None
+    _file_systems[id(store.fs)] = store.fs
+    return Remote(text.rstrip("/"), store)
+
+
+@atexit.register
+def _close_sessions() -> None:
+    """s3fs leaves the sessions that Zarr opens unclosed, and asyncio logs an error for each one that is collected."""
+    for files in _file_systems.values():
+        if (session := getattr(files, "_s3creator", None)) is not None:
+            with contextlib.suppress(Exception):
+                sync(session.__aexit__(None, None, None), timeout=1)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Real worker processes are killed, retired and added, and the run still ends at the optimum."""
 
+import gc
 import logging
 import os
 import signal
@@ -19,6 +20,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def quiet(caplog, capfd):
     """Dask may say that it lost a worker, but nothing may log an error or a traceback."""
+    gc.collect()  # what earlier tests left behind may log as it goes
+    capfd.readouterr()
     yield
     assert [r.getMessage() for r in caplog.get_records("call") if r.levelno >= logging.ERROR] == []
     printed = capfd.readouterr().err

@@ -80,3 +80,10 @@ def test_workers_write_read_and_save_on_s3(fleet, s3, start_cluster):
     problem = ddc.Problem.from_blocks(blocks, upper=fleet.capacity, store=f"{s3}/p")
     ddc.solve(problem, tol=1e-9, checkpoint=f"{s3}/c", max_iter=2)
     fleet.check(ddc.solve(problem, tol=1e-9, checkpoint=f"{s3}/c"))
+
+
+@pytest.mark.slow
+def test_a_program_that_used_s3_ends_without_complaints(s3, start_python):
+    code = "import sys, daskdecomp as ddc; ddc.families.allocation(20, store=sys.argv[1]); ddc.Problem.open(sys.argv[1])"
+    program = start_python(code, f"{s3}/p")
+    assert "Unclosed" not in program.communicate()[1] and program.returncode == 0
