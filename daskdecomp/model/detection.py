@@ -17,7 +17,7 @@ from daskdecomp.model.pieces import components, find
 
 # The client's dense factorisation does this many operations in the time of one in a sparse block.
 _DENSE_SPEEDUP = 300.0
-_LARGEST_PIECE = 0.6
+_LARGEST_PIECE, _MANY_ROWS = 0.6, 400
 _NONE = np.zeros(0, np.int64)
 
 
@@ -48,7 +48,11 @@ def _cut_rows(A: sp.csr_array, inequality: np.ndarray, tied: np.ndarray) -> _Cut
     lengths = np.diff(A.indptr)
     cuts = [_sweep(A.indptr, indices, order, sizes, 1.0) for order in _orders(lengths, inequality)]
     best = min(cuts, key=lambda cut: cut.work)
-    return best._replace(removed=_needed(A, best.removed, tied))
+    removed, largest = _needed(A, best.removed, tied)
+    # Beside one piece with most of the columns, many coupling rows only spoil the order of elimination.
+    if removed.size > _MANY_ROWS and largest > _LARGEST_PIECE * A.shape[1]:
+        return best._replace(removed=_NONE)
+    return best._replace(removed=removed)
 
 
 def _cut_columns(A: sp.csr_array, Q: Any, to_beat: float) -> _Cut:
@@ -66,7 +70,7 @@ def _cut_columns(A: sp.csr_array, Q: Any, to_beat: float) -> _Cut:
     stranded = np.count_nonzero(np.diff(A[:, best.removed].indptr) == np.diff(A.indptr)) if best.removed.size else 0
     if best.removed.size == 0 or stranded > max(A.shape[0] // 4, 100):
         return _Cut(np.inf, _NONE)
-    return best._replace(removed=_needed(columns, best.removed, np.arange(A.shape[0], dtype=np.int32)))
+    return best._replace(removed=_needed(columns, best.removed, np.arange(A.shape[0], dtype=np.int32))[0])
 
 
 def _orders(lengths: np.ndarray, inequality: np.ndarray) -> Iterator[np.ndarray]:
@@ -138,16 +142,19 @@ def _grow(
         biggest = max(biggest, sizes[first])
 
 
-def _needed(matrix: sp.csr_array, removed: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """Those of the removed rows that touch several pieces; the others go back to their piece."""
+def _needed(matrix: sp.csr_array, removed: np.ndarray, tied: np.ndarray) -> tuple[np.ndarray, int]:
+    """Those of the removed rows that touch several pieces, and the number of columns in the largest piece."""
     removed = removed[np.diff(matrix.indptr)[removed] > 0]
     if removed.size == 0:
-        return removed
+        return removed, 0
     kept = np.ones(matrix.shape[0], bool)
     kept[removed] = False
     local = narrow(matrix[kept])
     local.indices = tied[local.indices]
     _, labels = components(tied.max() + 1, local)
     cut = matrix[removed]
-    touched = labels[tied][cut.indices]
-    return removed[np.minimum.reduceat(touched, cut.indptr[:-1]) < np.maximum.reduceat(touched, cut.indptr[:-1])]
+    labels, starts = labels[tied], cut.indptr[:-1]
+    touched = labels[cut.indices]
+    return removed[np.minimum.reduceat(touched, starts) < np.maximum.reduceat(touched, starts)], np.bincount(
+        labels
+    ).max()
