@@ -10,15 +10,16 @@ import functools
 import inspect
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.system
 import numpy as np
 import rivals
-from scipy.linalg.blas import dsyrk
 from threadpoolctl import threadpool_limits
 
 import daskdecomp as ddc
-from daskdecomp.kernels import barrier, products
+from daskdecomp.kernels import barrier, products, steps
 from daskdecomp.kernels.equilibration import unit_scales
 from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.systems import plan_system
@@ -79,11 +80,19 @@ def fastest(function, repeats=5):
     return min(times)
 
 
-def machine_rates():
-    """One thread's floating-point rate in syrk, and the bytes a second at which it reads memory."""
-    panel, square, long = np.ones((500, 2000), order="F"), np.zeros((500, 500), order="F"), np.ones(2**25)
-    seconds = fastest(lambda: dsyrk(1.0, panel, 1.0, square, overwrite_c=1))
-    return panel.size * 500 / seconds, long.nbytes / fastest(lambda: np.dot(long, long))
+def machine_rates(threads):
+    """The floating-point rate in syrk, and the bytes a second read from memory, by so many threads together."""
+    panels, vectors = ([np.ones(shape) for _ in range(threads)] for shape in ((500, 2000), 2**25))
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        products = fastest(lambda: list(pool.map(lambda panel: np.dot(panel, panel.T), panels)), 10)
+        reads = fastest(lambda: list(pool.map(lambda vector: np.dot(vector, vector), vectors)), 10)
+    return threads * panels[0].size * 500 / products, threads * vectors[0].nbytes / reads
+
+
+def _move(layout, rows):
+    v, dv, s, z, aims = (np.ones(size) for size in (layout.scale.size,) * 2 + (layout.bound.size,) * 3)
+    step = barrier.Direction(dv, np.ones(rows))
+    return layout, barrier.Iterate(v, step.y, s, z), step, aims, barrier.Aim(1.0, 1.0), np.zeros(0)
 
 
 def kernel_shares(problem, flops, bandwidth):
@@ -93,7 +102,7 @@ def kernel_shares(problem, flops, bandwidth):
     target = Target(np.zeros(m * m), np.zeros(m), np.zeros(0, np.int32), np.zeros(0, np.int32))
     points = [Point(np.full(part.n, 1e-3), np.ones(part.p)) for part in parts]
     layouts = [barrier.lay_out(part, unit_scales(part)) for part in parts]
-    pairs = [[np.ones(layout.bound.size) for _ in range(4)] for layout in layouts]
+    moves = [_move(layout, part.p) for layout, part in zip(layouts, parts, strict=True)]
     cases = list(zip(systems, parts, points, strict=True))
     factors = [system.factorise(part, *point, target) for system, part, point in cases]
     operations = sum(getattr(system, "symbolic", system).operations for system in systems)
@@ -110,10 +119,10 @@ def kernel_shares(problem, flops, bandwidth):
         (
             "block solves",
             rows + 3 * vectors + 2 * sum(f.nbytes for f in factors),
-            lambda: [s.solve(p, f, v.x, *v) for (s, p, v), f in solves],
+            lambda: [s.solve(p, f, v.x, v.x.copy(), v.y.copy()) for (s, p, v), f in solves],
         ),
         ("products", rows + coupling + 3 * vectors, lambda: [products.products(p, v, root) for _, p, v in cases]),
-        ("ratio test", sum(4 * four[0].nbytes for four in pairs), lambda: [barrier.reach(*four) for four in pairs]),
+        ("ratio test", sum(6 * layout.bound.nbytes for layout in layouts), lambda: [steps.reach(*m) for m in moves]),
     ):
         yield f"{label} {size / fastest(function) / bandwidth:.0%} of bandwidth"
 
@@ -159,9 +168,9 @@ def main():
     parser.add_argument("--all-peers", action="store_true", help="run every peer, not only the one known to be fastest")
     parser.add_argument("--no-details", dest="details", action="store_false", help="skip one thread and kernel rates")
     args = parser.parse_args()
-    with threadpool_limits(1):
-        rates = machine_rates()
-    print(f"one thread: syrk {rates[0] / 1e9:.0f} GFLOP/s, memory {rates[1] / 1e9:.0f} GB/s")
+    rates, together = machine_rates(1), machine_rates(dask.system.CPU_COUNT)
+    for label, (flops, bandwidth) in (("one thread", rates), ("all cores", together)):
+        print(f"{label}: syrk {flops / 1e9:.0f} GFLOP/s, memory {bandwidth / 1e9:.0f} GB/s")
     print(f"geometric mean {np.prod([compare(args, name, rates) for name in args.only]) ** (1 / len(args.only)):.1f}")
 
 

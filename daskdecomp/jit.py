@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import types
 from numba.extending import intrinsic
 
@@ -24,6 +25,11 @@ def exact_kernel(function: Callable[..., Any]) -> Any:
 def inline_kernel(function: Callable[..., Any]) -> Any:
     """A kernel for other kernels' inner loops, where passing its arrays would cost more than its work."""
     return _compile(function, _FAST, forceinline=True)
+
+
+def exact_inline_kernel(function: Callable[..., Any]) -> Any:
+    """Its arithmetic stays as written even inside a kernel whose sums are reordered."""
+    return _compile(function, False, forceinline=True)
 
 
 def _compile(function: Callable[..., Any], fastmath: Any, **options: Any) -> Any:
@@ -48,3 +54,14 @@ def _at(context: Any, array: Any, offset: Any) -> Any:
 
 
 at: Any = intrinsic(_at)
+
+
+@inline_kernel
+def rank(value: float) -> int:
+    """An integer that orders numbers from 0 up as they are ordered. A loop over its maximum vectorises."""
+    return np.float64(value).view(np.int64)  # type: ignore[return-value]
+
+
+@inline_kernel
+def unrank(value: int) -> float:
+    return np.int64(value).view(np.float64)

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from daskdecomp.engine.memory import default_limit
-from daskdecomp.engine.rounds import Engine, local_threads
+from daskdecomp.engine.rounds import Engine
 from daskdecomp.errors import InputError
 from daskdecomp.methods.coupling import choose
 from daskdecomp.methods.registry import METHODS, method_class, select
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.threads import local_threads
 
 _DEFAULT = next(iter(METHODS))
 

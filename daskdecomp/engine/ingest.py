@@ -17,7 +17,6 @@ import zarr
 from dask.delayed import Delayed
 
 from daskdecomp.engine.clients import active_client
-from daskdecomp.engine.rounds import local_threads
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model import arrays, packing
 from daskdecomp.model.assembly import Packer, Segment
@@ -26,6 +25,7 @@ from daskdecomp.model.catalog import Entry
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Elementwise, Linear, Quadratic, Sum, Term
 from daskdecomp.store.problems import Stored, StoreSink, unreachable
+from daskdecomp.threads import alone, local_threads
 
 _SAMPLES = 3
 
@@ -112,7 +112,8 @@ def _remove_orphans(sink: StoreSink, entries: Sequence[Entry]) -> None:
 
 
 def _write_blocks(packer: Packer, indices: tuple[int, ...], *blocks: Any) -> Segment:
-    return packer.segment(zip(indices, blocks, strict=True))
+    with alone():
+        return packer.segment(zip(indices, blocks, strict=True))
 
 
 def _terms(block: Block) -> tuple[Term, ...]:

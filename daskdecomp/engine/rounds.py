@@ -9,9 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask
 import dask.threaded
-from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
@@ -21,6 +19,7 @@ from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.store.location import Location
+from daskdecomp.threads import local_threads
 
 Leaf = Callable[[], Totals]
 
@@ -57,13 +56,6 @@ class SingleThreadedBlas:
             if cls._users == 0:
                 cls._limiter.restore_original_limits()
                 cls._limiter = None
-
-
-def local_threads() -> int:
-    """Follows Dask's settings `scheduler` and `num_workers`."""
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
-        return 1
-    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def balance(weights: Sequence[float], count: int) -> list[list[int]]:

@@ -101,6 +101,7 @@ class Workspace:
         self._entries: dict[int, Entry] = {}
         self._held: dict[int, dict[str, Cell]] = {}
         self._pinned: dict[int, Partition] = {}
+        self._given: dict[int, Partition] = {}
         self._arriving: dict[int, Future] = {}
         self._fetcher = ThreadPoolExecutor(thread_name_prefix="daskdecomp-fetch")
         self._used = self._lost_room = self._overflow = self._weight = self._number = 0
@@ -238,7 +239,9 @@ class Workspace:
     def data(self, index: int) -> Partition:
         entry, held = self._entries[index], self._held[index]
         if entry.source.cost == "none":
-            return entry.load()
+            if index not in self._given:
+                self._given[index] = entry.load()
+            return self._given[index]
         if entry.source.cost == "copy":
             if _DATA not in held:
                 arriving = self._arriving.pop(index, None)
@@ -267,7 +270,7 @@ class Workspace:
         """Tasks that are still running stop at their next partition."""
         with self._lock:
             self._stopped = math.inf
-            self._entries, self._held, self._pinned, self._arriving = {}, {}, {}, {}
+            self._entries, self._held, self._pinned, self._given, self._arriving = {}, {}, {}, {}, {}
         self._fetcher.shutdown(wait=False, cancel_futures=True)
         if self._scratch is not None:
             self._scratch.close()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, exact_kernel, inline_kernel, kernel
+from daskdecomp.jit import at, exact_kernel, inline_kernel, kernel, rank, unrank
 from daskdecomp.kernels.equilibration import Scales
 from daskdecomp.model.partition import Partition
 
@@ -93,8 +93,8 @@ def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline_kernel
-def _run(layout: Layout, index: int) -> tuple:
-    run = at(layout.runs, 4 * index)
+def run_of(runs: np.ndarray, index: int) -> tuple:
+    run = at(runs, 4 * index)
     return np.int64(run[0]), np.int64(run[1]), np.int64(run[2]), np.float64(run[3])
 
 
@@ -126,7 +126,7 @@ def _linearise(
     for i in range(it.y.size):
         d[n + i], affine[n + i] = 0.0, -it.y[i]
     for index in range(len(layout.runs)):
-        first, entry, count, sign = _run(layout, index)
+        first, entry, count, sign = run_of(layout.runs, index)
         s, z, bound, v = at(it.s, first), at(it.z, first), at(layout.bound, first), at(it.x, entry)
         stiffness, side = at(d, entry), at(affine, entry)
         for k in range(count):
@@ -171,7 +171,7 @@ def _right_side(
     for j in range(r.size):
         r[j] = lin.affine[j] if residuals else 0.0
     for index in range(len(layout.runs) if scale or shift else 0):
-        first, entry, count, sign = _run(layout, index)
+        first, entry, count, sign = run_of(layout.runs, index)
         s, own, out = at(it.s, first), at(aims, first), at(r, entry)
         for k in range(count):
             out[k] += sign * (scale * own[k] + shift) / s[k]
@@ -180,82 +180,24 @@ def _right_side(
         ry[i] = residuals * lin.infeasibility[i] + d[i] * slack[i]
 
 
-def direction(lin: Linearisation, r: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> Direction:
-    """Recover the slacks' step."""
-    return Direction(np.concatenate([dx, lin.d[dx.size :] * (r[dx.size :] - dy)]), dy)
-
-
-def bound_steps(
-    layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim
-) -> tuple[np.ndarray, np.ndarray]:
-    """ds and dz."""
-    ds, dz = np.empty(it.s.size), np.empty(it.s.size)
-    _bound_steps(layout, it, step.v, aims if aims.size else it.s, aim.scale, layout.emphasis * aim.shift, ds, dz)
-    return ds, dz
-
-
-@exact_kernel
-def _bound_steps(
-    layout: Layout,
-    it: Iterate,
-    dv: np.ndarray,
-    aims: np.ndarray,
-    scale: float,
-    shift: float,
-    ds: np.ndarray,
-    dz: np.ndarray,
-) -> None:
-    for index in range(len(layout.runs)):
-        first, entry, count, sign = _run(layout, index)
-        s, bound, out, v, step = at(it.s, first), at(layout.bound, first), at(ds, first), at(it.x, entry), at(dv, entry)
-        for k in range(count):
-            out[k] = (sign * (v[k] - bound[k]) - s[k]) + sign * step[k]
-    for k in range(ds.size):
-        dz[k] = (scale * aims[k] + shift - it.z[k] * ds[k]) / it.s[k] - it.z[k]
+def direction(lin: Linearisation, r: np.ndarray, dy: np.ndarray) -> Direction:
+    """Recover the slacks' step, in place. `r` holds dx, and then the slacks' right-hand side."""
+    _slack_steps(lin.d, r, dy)
+    return Direction(r, dy)
 
 
 @kernel
-def reach(s: np.ndarray, z: np.ndarray, ds: np.ndarray, dz: np.ndarray) -> tuple[float, float, float, float, float]:
-    """The largest of -ds/s and of -dz/z, and the sums of ds z, s dz and ds dz."""
-    primal = dual = first = second = third = 0.0
-    for start in range(0, s.size, 64):
-        own_s, own_z, own_ds, own_dz = at(s, start), at(z, start), at(ds, start), at(dz, start)
-        count, beaten = min(64, s.size - start), 0.0
-        for k in range(count):  # this loop vectorises; few stretches hold a new extreme
-            first += own_ds[k] * own_z[k]
-            second += own_s[k] * own_dz[k]
-            third += own_ds[k] * own_dz[k]
-            beaten += 1.0 if (-own_ds[k] > primal * own_s[k]) | (-own_dz[k] > dual * own_z[k]) else 0.0
-        for k in range(count if beaten else 0):
-            primal, dual = max(primal, -own_ds[k] / own_s[k]), max(dual, -own_dz[k] / own_z[k])
-    return primal, dual, first, second, third
-
-
-def advance(it: Iterate, step: Direction, ds: np.ndarray, dz: np.ndarray, primal: float, dual: float) -> Iterate:
-    """The next iterate, written over `ds` and `dz`."""
-    new = Iterate(np.empty(it.x.size), np.empty(it.y.size), ds, dz)
-    for old, change, length, out in zip(it, (*step, ds, dz), (primal, dual, primal, dual), new, strict=True):
-        np.multiply(change, length, out=out)
-        out += old
-    return new
-
-
-@kernel
-def recentre(
-    it: Iterate, ds: np.ndarray, dz: np.ndarray, aims: np.ndarray, aim: Aim, primal: float, dual: float, out: np.ndarray
-) -> None:
-    """Gondzio's corrector: aim the products that longer steps would leave far from `aim.shift` back at it."""
-    low, high = 0.1 * aim.shift, 10 * aim.shift
-    for k in range(out.size):
-        product = (it.s[k] + primal * ds[k]) * (it.z[k] + dual * dz[k])
-        out[k] = aim.scale * aims[k] + max(min(max(product, low), high) - product, -high)
+def _slack_steps(d: np.ndarray, r: np.ndarray, dy: np.ndarray) -> None:
+    weights, slack = at(d, r.size - dy.size), at(r, r.size - dy.size)
+    for i in range(dy.size):
+        slack[i] = weights[i] * (slack[i] - dy[i])
 
 
 @kernel
 def residual_size(residual: np.ndarray, weight: np.ndarray, multiplier: np.ndarray) -> tuple[float, float]:
     """The largest weighted entry, and the residual's share of the gap."""
-    largest = gap = 0.0
+    largest, gap = 0, 0.0
     for i in range(residual.size):
-        largest = max(largest, abs(residual[i]) * weight[i])
+        largest = max(largest, rank(abs(residual[i] * weight[i])))
         gap += abs(residual[i] * multiplier[i])
-    return largest, gap
+    return unrank(largest), gap

@@ -56,12 +56,8 @@ class General:
                 target.magnitude[self.border] += magnitude[nodes:]
         return L
 
-    def solve(
-        self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        dx, dy, nodes = np.empty(part.n), np.empty(part.p), self.symbolic.order.size
-        _solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry, dx, dy, np.empty(nodes), np.empty(nodes))
-        return dx, dy
+    def solve(self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray) -> None:
+        _solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry, np.empty(2 * self.symbolic.order.size))
 
 
 @kernel
@@ -71,34 +67,35 @@ def _solve(
     kept: np.ndarray,
     L: np.ndarray,
     d: np.ndarray,
-    rx: np.ndarray,
-    ry: np.ndarray,
     dx: np.ndarray,
     dy: np.ndarray,
-    b: np.ndarray,
     work: np.ndarray,
 ) -> None:
     starts, columns, places = at(entries.via_start, 0), at(entries.via_column, 0), at(entries.via_entry, 0)
-    factors, x, weights = at(entries.factors, 0), at(dx, 0), at(d, 0)
+    factors, order, weights = at(entries.factors, 0), at(plan.order, 0), at(d, 0)
+    b, x, y, variables = at(work, 0), at(dx, 0), at(dy, -kept.size), at(kept, 0)
+    for i in range(plan.order.size):
+        b[i] = y[order[i]] if order[i] >= kept.size else -x[variables[order[i]]]
     for j in range(dx.size):
-        dx[j] = d[j] * rx[j]
-    for i in range(b.size):
-        node, q = plan.order[i], starts[i]
-        value = ry[node - kept.size] if node >= kept.size else -rx[kept[node]]
+        x[j] *= weights[j]
+    for i in range(plan.order.size):
+        value, q = b[i], starts[i]
         while q < starts[i + 1]:
             value -= factors[places[q]] * x[columns[q]]
             q += 1
         b[i] = value
-    substitute(plan, L, b, work)
-    for i in range(b.size):
-        node, q = plan.order[i], starts[i]
-        if node < kept.size:
-            x[kept[node]] = b[i] if weights[kept[node]] > 0 else 0.0
-        else:
-            dy[node - kept.size] = b[i]
+    substitute(plan, L, work)
+    for i in range(plan.order.size):
+        value, q = b[i], starts[i]
         while q < starts[i + 1]:
-            x[columns[q]] += weights[columns[q]] * factors[places[q]] * b[i]
+            j = columns[q]
+            x[j] += weights[j] * factors[places[q]] * value
             q += 1
+    for i in range(plan.order.size):
+        if order[i] >= kept.size:
+            y[order[i]] = b[i]
+        else:
+            x[variables[order[i]]] = b[i] if weights[variables[order[i]]] > 0 else 0.0
 
 
 def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray, offset: int) -> General:

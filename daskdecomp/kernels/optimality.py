@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import kernel
+from daskdecomp.jit import kernel, rank, unrank
 from daskdecomp.kernels.objective import Slope, l1_vectors, proximal_point
 from daskdecomp.kernels.products import Products
 from daskdecomp.model.partition import Partition, Point, auxiliary
@@ -80,7 +80,7 @@ def _column_errors(
     l1_center: np.ndarray,
     unit: float,
 ) -> tuple[float, float, float]:
-    gap = primal = dual = 0.0
+    gap, primal, dual = 0.0, 0, 0
     for j in range(x.size):
         value, low, high = x[j], lower[j], upper[j]
         weight, center = (l1_weight[j], l1_center[j]) if l1_weight.size else (0.0, value)
@@ -94,22 +94,20 @@ def _column_errors(
         best = min(max(center, low), high) if unpriced else best
         gap += abs((reduced - residual) * (value - best) + weight * (abs(value - center) - abs(best - center)))
         gap += abs(residual * value)
-        if abs(residual) > dual * (unit + size):
-            dual = abs(residual) / (unit + size)
-        if max(low - value, value - high) > primal * (1 + abs(value)):
-            primal = max(low - value, value - high) / (1 + abs(value))
-    return gap, primal, dual
+        dual = max(dual, rank(abs(residual) / (unit + size)))
+        primal = max(primal, rank(max(low - value, value - high) / (1 + abs(value))))
+    return gap, unrank(primal), unrank(dual)
 
 
 @kernel
 def _row_errors(
     y: np.ndarray, lower: np.ndarray, upper: np.ndarray, activity: np.ndarray, unit: float
 ) -> tuple[float, float, float]:
-    gap = primal = dual = 0.0
+    gap, primal, dual = 0.0, 0, 0
     for i in range(y.size):
         value, bound = activity[0, i], lower[i] if y[i] > 0 else upper[i]
-        primal = max(primal, max(lower[i] - value, value - upper[i]) / (1 + activity[1, i]))
-        if abs(bound) == np.inf:
-            dual, bound = max(dual, abs(y[i]) / (unit + abs(y[i]))), 0.0
-        gap += abs(y[i] * (value - bound))
-    return gap, primal, dual
+        missing = abs(bound) == np.inf
+        primal = max(primal, rank(max(lower[i] - value, value - upper[i]) / (1 + activity[1, i])))
+        dual = max(dual, rank(abs(y[i]) / (unit + abs(y[i])) if missing else 0.0))
+        gap += abs(y[i] * (value if missing else value - bound))
+    return gap, unrank(primal), unrank(dual)

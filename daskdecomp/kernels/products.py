@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskdecomp.errors import StoreError
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.model.operators import CouplingOperator, Operator, images
 from daskdecomp.model.partition import Partition, Point
+
+_STRETCH = 256
 
 
 class Products(NamedTuple):
@@ -47,23 +49,46 @@ def _apply(matrix: Any, x: np.ndarray, out: np.ndarray | None, transposed: bool)
     return out
 
 
+@inline_kernel
+def _are_single(indptr: np.ndarray, count: int) -> bool:
+    """Whether each of `count` rows has one entry, as in most coupling matrices' columns."""
+    others = 0
+    for i in range(count):
+        others |= indptr[i + 1] - indptr[i] - 1
+    return others == 0
+
+
 @kernel
 def _gather(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    for i in range(indptr.size - 1):
-        total, k, end = 0.0, np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        while k < end:
-            total += data[k] * x[np.uint32(indices[k])]
-            k += np.uint64(1)
-        out[i] += total
+    for first in range(0, indptr.size - 1, _STRETCH):
+        count, starts, sums = min(_STRETCH, indptr.size - 1 - first), at(indptr, first), at(out, first)
+        if _are_single(starts, count):
+            places, entries = at(indices, starts[0]), at(data, starts[0])
+            for i in range(count):
+                sums[i] += entries[i] * at(x, 0)[places[i]]
+            continue
+        for i in range(count):
+            total, k, end = 0.0, np.uint64(starts[i]), np.uint64(starts[i + 1])
+            while k < end:
+                total += data[k] * x[np.uint32(indices[k])]
+                k += np.uint64(1)
+            sums[i] += total
 
 
 @kernel
 def _scatter(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    for i in range(indptr.size - 1):
-        value, k, end = x[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        while k < end:
-            out[np.uint32(indices[k])] += data[k] * value
-            k += np.uint64(1)
+    for first in range(0, indptr.size - 1, _STRETCH):
+        count, starts, values = min(_STRETCH, indptr.size - 1 - first), at(indptr, first), at(x, first)
+        if _are_single(starts, count):
+            places, entries = at(indices, starts[0]), at(data, starts[0])
+            for i in range(count):
+                at(out, 0)[places[i]] += entries[i] * values[i]
+            continue
+        for i in range(count):
+            value, k, end = values[i], np.uint64(starts[i]), np.uint64(starts[i + 1])
+            while k < end:
+                out[np.uint32(indices[k])] += data[k] * value
+                k += np.uint64(1)
 
 
 def products(part: Partition, point: Point, root: Point | None) -> tuple[Products, Products]:

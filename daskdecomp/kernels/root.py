@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +15,16 @@ from daskdecomp.kernels.supernodal import cholesky
 from daskdecomp.kernels.symbolic import analyse
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import zeros
+from daskdecomp.threads import in_shares
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
 _PANEL = 192
-_THREADED_FROM = 800
+# BLAS does this many operations in the time that a pass takes over one number.
+_OPERATIONS_AN_ENTRY = 40
 
 
-def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, negative: int, threads: int) -> Solver:
+def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, negative: int) -> Solver:
     """Add the root's `own` entries below the diagonal and its `diagonal`, and factorise in place."""
     size = diagonal.size
     if size == 0:
@@ -34,9 +35,7 @@ def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, neg
     target.values[:: size + 1] += diagonal
     target.values[:: size + 1] += np.copysign(supernodal.LIFT * magnitude, diagonal)
     L[:, :negative] *= -1
-    threads = threads if size > _THREADED_FROM else 1
-    with ThreadPoolExecutor(threads) as pool:
-        _by_panels(target.values, negative, magnitude, threads, pool.map if threads > 1 else map)
+    _by_panels(target.values, negative, magnitude)
 
     def solve(b: np.ndarray) -> np.ndarray:
         half = dtrsv(L, b, lower=1)
@@ -46,28 +45,28 @@ def factorise_dense(target: Target, own: sp.coo_array, diagonal: np.ndarray, neg
     return solve
 
 
-def _by_panels(values: np.ndarray, negative: int, magnitude: np.ndarray, threads: int, apply: Callable) -> None:
+def _by_panels(values: np.ndarray, negative: int, magnitude: np.ndarray) -> None:
     """Left-looking Cholesky, with each panel's rows shared among threads.
 
     BLAS's own threads would do, but they spin while they wait, and crawl on a machine that is busy.
     """
     size = magnitude.size
 
-    def on_rows(function: Callable, first: int, *args: int | float) -> None:
-        cuts = [first + (size - first) * share // threads for share in range(threads + 1)]
-        list(apply(functools.partial(function, values, size, *args), cuts[:-1], cuts[1:]))
+    def on_rows(function: Callable, top: int, depth: int, *args: int | float) -> None:
+        entries = (size - top) * _PANEL * depth / _OPERATIONS_AN_ENTRY
+        in_shares(functools.partial(function, values, size, *args), top, size, entries)
 
     for first, last in ((0, negative), (negative, size)):
         for start in range(first, last, _PANEL):
             stop = min(start + _PANEL, last)
             if first:
-                on_rows(_update_rows, start, start, stop, 0, first, 1.0)
+                on_rows(_update_rows, start, 2 * first, start, stop, 0, first, 1.0)
                 np.maximum(magnitude[start:stop], values[:: size + 1][start:stop], out=magnitude[start:stop])
             if start > first:
-                on_rows(_update_rows, start, start, stop, first, start, -1.0)
+                on_rows(_update_rows, start, 2 * (start - first), start, stop, first, start, -1.0)
             _factorise_corner(values, size, start, stop, magnitude)
             if stop < size:
-                on_rows(_solve_rows, stop, start, stop)
+                on_rows(_solve_rows, stop, 2 * _PANEL, start, stop)
 
 
 @kernel
@@ -122,9 +121,9 @@ class SparseRoot:
             )
 
         def solve(b: np.ndarray) -> np.ndarray:
-            ordered, solution = b[plan.order], np.empty(size)
-            supernodal.substitute(plan, L, ordered, np.empty(size))
-            solution[plan.order] = ordered
+            ordered, solution = np.concatenate([b[plan.order], b]), np.empty(size)
+            supernodal.substitute(plan, L, ordered)
+            solution[plan.order] = ordered[:size]
             return solution
 
         return solve

@@ -38,10 +38,13 @@ class Collector(NamedTuple):
     """The target's index of each of the partition's border nodes."""
     panels: np.ndarray
     waiting: np.ndarray
-    """The vectors in each panel, and whether `square` has been written."""
-    square: np.ndarray
+    """The number of vectors in each panel."""
+    contiguous: bool
+    """Whether the border is a square of a full target, which BLAS can then write itself."""
     strip: np.ndarray
     places: np.ndarray
+    diagonal: np.ndarray
+    """Sums for the diagonal, which in the target has a cache line for each entry. Zero between calls."""
 
 
 def _nowhere() -> Target:
@@ -52,36 +55,27 @@ def _nowhere() -> Target:
 def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]:
     target, width = target or _nowhere(), border.size
     size = target.magnitude.size
-    direct = width == size and target.indptr.size == 0
-    # Panels need a square of their own unless they add straight to the target; skip them if it dwarfs that.
-    square = target.values if direct else np.empty(width**2 if width**2 <= 2 * target.values.size else 0)
-    panels, waiting = np.empty(2 * PANEL * width if square.size else 0), np.array([0, 0, direct], np.int64)
-    work = np.empty(STRIP * width), np.empty(width, np.int64)
-    collector = Collector(target.values, target.indptr, target.indices, size, border, panels, waiting, square, *work)
-    yield collector
-    if square.size:
-        _finish(collector, direct)
-
-
-@kernel
-def _finish(out: Collector, direct: bool) -> None:
-    width = out.border.size
-    for side in range(2):
+    contiguous = bool(width and target.indptr.size == 0 and border[-1] - border[0] == width - 1)
+    # A panel costs its full square, so there are none where that dwarfs a sparse target.
+    panels, waiting = np.empty(2 * PANEL * width if width**2 <= 2 * target.values.size else 0), np.zeros(2, np.int64)
+    work = np.empty(STRIP * width), np.empty(width, np.int64), np.zeros(width)
+    out = Collector(target.values, target.indptr, target.indices, size, border, panels, waiting, contiguous, *work)
+    yield out
+    for side in waiting.nonzero()[0].tolist():
         flush(out, side)
-    if out.waiting[2] and not direct:
-        for i in range(width):
-            out.places[i] = out.border[i]
-        for j in range(width):
-            _add_column(out, j, width, at(out.square, j * width), 1.0)
 
 
 @kernel
 def flush(out: Collector, side: int) -> None:
-    width, count = out.border.size, out.waiting[side]
-    if count:
-        panel, keep = at(out.panels, side * PANEL * width), 1.0 * out.waiting[2]
-        syrk((LOWER, NO, width, count, 1.0 - 2 * side, panel, width, keep, at(out.square, 0), width))
-        out.waiting[side], out.waiting[2] = 0, 1
+    width, count, sign = out.border.size, out.waiting[side], 1.0 - 2 * side
+    panel, out.waiting[side] = at(out.panels, side * PANEL * width), 0
+    if out.contiguous:
+        corner = at(out.values, out.border[0] * (out.size + 1))
+        syrk((LOWER, NO, width, count, sign, panel, width, 1.0, corner, out.size))
+        return
+    for i in range(width):
+        out.places[i] = out.border[i]
+    _add_strips(out, width, panel, width, count, sign)
 
 
 @kernel
@@ -131,7 +125,13 @@ def _add_large(
             column = at(W, c * ld)
             for j in range(count):
                 _add_column(out, j, count, column, scale * column[j])
-        return
+    else:
+        _add_strips(out, count, W, ld, k, scale)
+
+
+@kernel
+def _add_strips(out: Collector, count: int, W: np.ndarray, ld: int, k: int, scale: float) -> None:
+    """Add scale W W' at `out.places`, a strip of columns at a time, so that the product stays in the cache."""
     for start in range(0, count, STRIP):
         height, columns, rest = count - start, min(STRIP, count - start), at(W, start)
         gemm((NO, TRANSPOSED, height, columns, k, 1.0, rest, ld, rest, ld, 0.0, at(out.strip, 0), height))
@@ -169,15 +169,17 @@ def add_columns(
     magnitude: np.ndarray,
 ) -> None:
     """Add A diag(d) A' for a CSC matrix whose row i is border node i + offset."""
-    rows, entries, sizes, border = at(indices, 0), at(data, 0), at(magnitude, offset), at(out.border, offset)
-    values, stride = at(out.values, 0), out.size + 1 if out.indptr.size == 0 else 0
+    rows, entries, sizes, alone = at(indices, 0), at(data, 0), at(magnitude, offset), at(out.diagonal, offset)
+    full = out.indptr.size == 0
     for j in range(d.size):
         start, end, weight = np.int64(indptr[j]), np.int64(indptr[j + 1]), d[j]
-        if end - start == 1 and stride:
-            square = weight * entries[start] * entries[start]
-            sizes[rows[start]] += square
-            values[border[rows[start]] * stride] += square
+        if end - start == 1 and full:
+            alone[rows[start]] += weight * entries[start] * entries[start]
         elif end > start and weight > 0:
             for k in range(start, end):
                 sizes[rows[k]] += weight * entries[k] * entries[k]
             add_outer(out, at(rows, start), -offset, end - start, at(entries, start), end, np.int64(1), weight)
+    for i in range(out.border.size if full else 0):
+        magnitude[i] += out.diagonal[i]
+        out.values[out.border[i] * (out.size + 1)] += out.diagonal[i]
+        out.diagonal[i] = 0.0

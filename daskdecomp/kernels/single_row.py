@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.kernels.schur import Collector, Target, add_columns, add_outer, collecting, next_vector
 from daskdecomp.model.partition import Partition, zeros
+
+_SHORT = 16
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,8 @@ class SingleRow:
     offset: int
     exposed: bool
     operations: float
+    in_runs: bool
+    """Whether each row is on consecutive columns."""
     work_bytes: int = 0
     exact_in_x = True
 
@@ -35,17 +39,14 @@ class SingleRow:
                 add_columns(out, A.indptr, A.indices, A.data, self.offset, d, magnitude)
                 T = zeros(type(E), part.p, 0) if part.T is None else part.T
                 matrices = (E.indptr, E.indices, E.data), (A.indptr, A.indices, A.data), (T.indptr, T.indices, T.data)
-                work = np.zeros(width), np.zeros(width, np.uint8), np.empty(width + 1, np.int32), np.empty(width)
+                room = width + _SHORT
+                work = np.zeros(width), np.zeros(width, np.uint8), np.empty(room, np.int32), np.empty(room)
                 _subtract_rows(out, *matrices, self.offset, d, inverse, *work)
         target.magnitude[self.border] += magnitude
         return inverse
 
-    def solve(
-        self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        dx, dy = np.empty(part.n), np.empty(part.p)
-        _solve(part.E.indptr, part.E.indices, part.E.data, d, factor, rx, ry, dx, dy)
-        return dx, dy
+    def solve(self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray) -> None:
+        (_solve_runs if self.in_runs else _solve)(part.E.indptr, part.E.indices, part.E.data, d, factor, rx, ry)
 
 
 @kernel
@@ -67,15 +68,13 @@ def _solve(
     data: np.ndarray,
     d: np.ndarray,
     inverse: np.ndarray,
-    rx: np.ndarray,
-    ry: np.ndarray,
     dx: np.ndarray,
     dy: np.ndarray,
 ) -> None:
     for i in range(dx.size):
-        dx[i] = d[i] * rx[i]
+        dx[i] *= d[i]
     for i in range(dy.size):
-        rest, k, end = ry[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        rest, k, end = dy[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while k < end:
             rest -= data[k] * dx[np.uint32(indices[k])]
             k += np.uint64(1)
@@ -85,6 +84,34 @@ def _solve(
             j = np.uint32(indices[k])
             dx[j] += d[j] * data[k] * value
             k += np.uint64(1)
+
+
+@kernel
+def _solve_runs(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    d: np.ndarray,
+    inverse: np.ndarray,
+    dx: np.ndarray,
+    dy: np.ndarray,
+) -> None:
+    """The same when each row is on consecutive columns, which vectorises."""
+    for j in range(dx.size):
+        dx[j] *= d[j]
+    for i in range(dy.size):
+        start, count = at(indptr, i)[0], at(indptr, i)[1] - at(indptr, i)[0]
+        first = at(indices, start)[0] if count else 0
+        row, x, rest = at(data, start), at(dx, first), dy[i]
+        for k in range(count):
+            rest -= row[k] * x[k]
+        dy[i] = rest * inverse[i]
+    for i in range(dy.size):
+        start, count = at(indptr, i)[0], at(indptr, i)[1] - at(indptr, i)[0]
+        first = at(indices, start)[0] if count else 0
+        row, x, weights, value = at(data, start), at(dx, first), at(d, first), dy[i]
+        for k in range(count):
+            x[k] += weights[k] * row[k] * value
 
 
 @kernel
@@ -106,6 +133,8 @@ def _subtract_rows(
     total, seen, found = at(sums, 0), at(listed, 0), at(nodes, 0)
     for i in range(inverse.size):
         count = np.int64(0)
+        if out.indptr.size == 0 and _subtract_short(out, E, A, T, offset, weights, i, inverse[i], found, at(vector, 0)):
+            continue
         for k in range(T[0][i], T[0][i + 1]):
             found[count], total[T[1][k]] = T[1][k], T[2][k]
             count += 1
@@ -125,18 +154,6 @@ def _subtract_rows(
                 if seen[node] or total[node] != 0:
                     found[count] = node
                     count += 1
-        elif count <= 16 and out.indptr.size == 0:  # too few entries to pay for sorting
-            border, values = at(out.border, 0), at(out.values, 0)
-            for a in range(count):
-                place, scale = np.int64(border[found[a]]), inverse[i] * total[found[a]]
-                b = 0
-                while b <= a:
-                    other = np.int64(border[found[b]])
-                    values[min(place, other) * out.size + max(place, other)] -= scale * total[found[b]]
-                    b += 1
-            for a in range(count):
-                total[found[a]], seen[found[a]] = 0.0, 0
-            continue
         for a in range(1, count):
             node, b = found[a], a
             while b > 0 and found[b - 1] > node:
@@ -147,6 +164,51 @@ def _subtract_rows(
             vector[a], total[found[a]], seen[found[a]] = total[found[a]], 0.0, 0
         if count:
             add_outer(out, found, np.int64(0), count, at(vector, 0), count, np.int64(1), -inverse[i])
+
+
+@inline_kernel
+def _subtract_short(
+    out: Collector,
+    E: tuple,
+    A: tuple,
+    T: tuple,
+    offset: int,
+    d: np.ndarray,
+    i: int,
+    inverse: float,
+    places: np.ndarray,
+    g: np.ndarray,
+) -> bool:
+    """Do row i in a full target if its g has few terms. They are neither sorted nor merged."""
+    starts, rows, entries, border = at(A[0], 0), at(A[1], 0), at(A[2], 0), at(out.border, 0)
+    count, k, end = 0, at(T[0], i)[0], at(T[0], i)[1]
+    while k < end:
+        if count == _SHORT:
+            return False
+        places[count], g[count] = border[T[1][k]], T[2][k]
+        count, k = count + 1, k + 1
+    k, end = at(E[0], i)[0], at(E[0], i)[1]
+    while k < end:
+        j = at(E[1], 0)[k]
+        scale, q = d[j] * at(E[2], 0)[k], starts[j]
+        while q < starts[j + 1]:
+            if count == _SHORT:
+                return False
+            places[count], g[count] = border[rows[q] + offset], scale * entries[q]
+            count, q = count + 1, q + 1
+        k += 1
+    values = at(out.values, 0)
+    for a in range(count):
+        place, scale, own, b = np.int64(places[a]), inverse * g[a], g[a], 0
+        while b < a:
+            other = np.int64(places[b])
+            if other == place:
+                own += 2 * g[b]
+            else:
+                values[min(place, other) * out.size + max(place, other)] -= scale * g[b]
+            b += 1
+        values[place * (out.size + 1)] -= scale * own
+    return True
 
 
 @kernel

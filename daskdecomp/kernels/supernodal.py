@@ -222,10 +222,10 @@ def cholesky(front: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndar
 
 
 @kernel
-def substitute(plan: Symbolic, L: np.ndarray, b: np.ndarray, work: np.ndarray) -> None:
-    """Overwrite b, in elimination order, with the solution. `work` has room for the tallest supernode."""
+def substitute(plan: Symbolic, L: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite the first half of b, in elimination order, with the solution. Its second half is work space."""
     first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
-    x, heights, sign = at(b, 0), at(plan.inner, 0), at(plan.sign, 0)
+    x, work, heights, sign = at(b, 0), at(b, plan.order.size), at(plan.inner, 0), at(plan.sign, 0)
     for s in range(plan.sign.size):
         k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
         rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])

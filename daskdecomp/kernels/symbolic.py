@@ -3,9 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.kernels.ordering import minimum_degree
+from daskdecomp.model.arrays import narrow
+
+# In supernodes, and in operations: below these, a second ordering costs more than it saves.
+_LARGE_TREE, _COSTLY_NODE = 200, 1e4
 
 
 class Symbolic(NamedTuple):
@@ -31,8 +36,23 @@ class Symbolic(NamedTuple):
 
 def analyse(pattern: Any, border: Any, sign: np.ndarray, stage: np.ndarray) -> Symbolic:
     """`pattern` is symmetric CSR; `border` is CSR with a row for each border node. Only indices are read."""
+    plain = _in_order(pattern, border, sign, minimum_degree(pattern.indptr, pattern.indices, stage))
+    largest_tree = np.diff(np.flatnonzero(plain.inner == 0), prepend=-1).max(initial=0)
+    if border.nnz and largest_tree > _LARGE_TREE and plain.operations > _COSTLY_NODE * sign.size:
+        other = _in_order(pattern, border, sign, _order_with_border(pattern, border, stage))
+        return min(plain, other, key=lambda plan: plan.operations)
+    return plain
+
+
+def _order_with_border(pattern: Any, border: Any, stage: np.ndarray) -> np.ndarray:
+    """Border nodes count towards degrees, so subtrees that reach many of them are joined late."""
+    whole = narrow(sp.block_array([[pattern, border.T], [border, None]], format="csr"))
+    order = minimum_degree(whole.indptr, whole.indices, np.r_[stage, np.full(border.shape[0], stage.max() + 1)])
+    return order[order < stage.size]
+
+
+def _in_order(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Symbolic:
     n = sign.size
-    order = minimum_degree(pattern.indptr, pattern.indices, stage)
     indptr = np.r_[pattern.indptr.astype(np.int64), border.indptr[1:].astype(np.int64) + pattern.indptr[-1]]
     indices = np.r_[pattern.indices, border.indices]
     place, parent, counts, *work = (np.empty(n + 1, np.int32) for _ in range(6))

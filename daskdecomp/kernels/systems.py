@@ -40,10 +40,8 @@ class BlockSystem(Protocol):
     def factorise(self, part: Partition, d: np.ndarray, row_diagonal: np.ndarray, target: Target | None) -> np.ndarray:
         """The factor. `target` is None if the system was planned without a border."""
 
-    def solve(
-        self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """dx and dy."""
+    def solve(self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray) -> None:
+        """Overwrite rx with dx, and ry with dy."""
 
 
 def border_of(part: Partition, root_columns: int) -> np.ndarray:
@@ -69,7 +67,8 @@ def plan_system(part: Partition, H: sp.csr_array | None, root_columns: int, bord
     if H is not None or np.bincount(part.E.indices).max(initial=0) > 1 or (dense and part.T is not None):
         return general.plan(part, H, border, offset)
     operations = part.n * border.size**2.0 if dense else 30.0 * float(np.sum(np.diff(part.A.indptr) ** 2.0))
-    return SingleRow(border, offset, part.T is not None, operations)
+    jumps = 1 + np.flatnonzero(np.diff(part.E.indices) != 1)
+    return SingleRow(border, offset, part.T is not None, operations, bool(np.isin(jumps, part.E.indptr).all()))
 
 
 def coupling_pattern(part: Partition, root_columns: int, size: int) -> sp.csc_array:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.engine.memory import format_size
-from daskdecomp.engine.rounds import Engine, local_threads
+from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import InputError
@@ -41,10 +41,8 @@ def choose(catalog: Catalog, size: int, fits: Callable[[float, float], bool], sp
     """Decide from the partitions' summaries, before anything of size m x m is allocated."""
     summaries = [entry.summary for entry in catalog.entries]
     pairs = size + catalog.root.E.nnz + sum(summary.border_pairs for summary in summaries)
-    widest = max((summary.border for summary in summaries), default=0)
     matrix = 8.0 * size**2
-    square = 8.0 * widest**2 if any(summary.border < size for summary in summaries) else 0.0
-    dense = Choice("dense", f"the {size:,} x {size:,} matrix takes {format_size(matrix)}", matrix + square, 2 * matrix)
+    dense = Choice("dense", f"the {size:,} x {size:,} matrix takes {format_size(matrix)}", matrix, 2 * matrix)
     if size <= _ALWAYS_DENSE:
         return dense
     if sparse and (pairs < size**2 / 20 or not fits(*dense[2:])) and fits(12.0 * pairs, _SPARSE_BYTES * pairs):
@@ -151,20 +149,20 @@ class CouplingSystem:
         """`totals` holds what the partitions added; it is used up. d and H are as for a partition."""
         target, self._solver = self.form.target(totals), np.copy
         own = self._own if H is self.root.Q else self._own_entries(H)
-        self._diagonal = np.r_[-1 / np.maximum(d, 1e-150), row_diagonal]
+        self._diagonal = np.concatenate([-1 / np.maximum(d, 1e-150), row_diagonal])
         if self.form.kind == "cg":
             self._precondition(totals, target.magnitude, row_diagonal)
         elif self._sparse:
             self._solver = self._sparse.factorise(target, own, self._diagonal)
         else:
-            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n, local_threads())
+            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n)
 
     def _precondition(self, totals: Totals, squares: np.ndarray, row_diagonal: np.ndarray) -> None:
         """The diagonal of A H^-1 A' + D serves where a row's slack D dominates; tight rows get their true block."""
         tight, inverse = self.form.tight, 1 / (squares + row_diagonal)
         self._tightness, self._passes = squares / row_diagonal, 0
         own, target = sp.coo_array((tight.size,) * 2), self.form.tight_target(totals)
-        exact = root_kernels.factorise_dense(target, own, row_diagonal[tight], 0, local_threads())
+        exact = root_kernels.factorise_dense(target, own, row_diagonal[tight], 0)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             scaled = inverse * residual
@@ -178,10 +176,9 @@ class CouplingSystem:
         if self.form.kind != "cg" or (self._passes < _SLOW_CG and self.form.tight.size == 0):
             return
         count = min(int(np.sum(self._tightness > _TIGHT)), _MOST_TIGHT)
-        spread = 1 + any(entry.summary.border < self.form.size for entry in self.engine.catalog.entries)
-        while count and not self.engine.fits(self.task_bytes + 8.0 * spread * count**2, 8.0 * count**2):
+        while count and not self.engine.fits(self.task_bytes + 8.0 * count**2, 8.0 * count**2):
             count = int(0.95 * count)
-        self.engine.require(8.0 * spread * count**2, 8.0 * count**2, "the preconditioner")
+        self.engine.require(8.0 * count**2, 8.0 * count**2, "the preconditioner")
         self.form = self.form._replace(tight=np.sort(np.argsort(-self._tightness)[:count]).astype(np.int32))
 
     def release(self) -> None:

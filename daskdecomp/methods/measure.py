@@ -1,5 +1,6 @@
 """The one stopping test, in a partition's half and the client's half, so that methods can fuse it into a pass."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Quality(NamedTuple):
 
     @property
     def worst(self) -> float:
-        return float(np.nan_to_num(np.max(self[1:]), nan=np.inf, posinf=np.inf))
+        return math.inf if any(map(math.isnan, self[1:])) else float(max(self[1:]))
 
 
 class Yardstick(NamedTuple):

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.errors import InputError
+from daskdecomp.threads import in_shares
 
 MAX_INDEX = 2**31 - 1
 INFINITE_BOUND = 1e20
+# Large arrays are copied and checked in stretches of this many entries, which stay in the cache meanwhile.
+_STRETCH = 2**16
 
 
 def shape_of(value: Any, field: str) -> tuple[int, ...]:
@@ -99,6 +102,8 @@ def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.cs
         return narrow(kind(dense_matrix(value, field)))
     if value.dtype.kind not in "biuf":
         raise InputError(f"{field} must hold real numbers (found {value.dtype})")
+    if value.format == kind._format and value.nnz > _STRETCH and (clean := _clean_copy(value, kind)) is not None:
+        return clean
     if value.format in ("csr", "csc") and value.nnz:
         width = value.shape[value.format == "csr"]
         if not 0 <= value.indices.min() <= value.indices.max() < width or (np.diff(value.indptr) < 0).any():
@@ -114,12 +119,42 @@ def sparse_matrix(value: Any, columns: int | None, field: str, kind: Any = sp.cs
     return narrow(matrix)
 
 
+def _clean_copy(value: Any, kind: Any) -> Any:
+    """A copy of a CSR or CSC matrix, or None if it needs mending or refusing."""
+    count, width = value.nnz, value.shape[value.format == "csr"]
+    data, indices = np.empty(count), np.empty(count, np.int32)
+
+    def copy(first: int, last: int) -> bool:
+        for start in range(first, last, _STRETCH):
+            span = slice(start, min(start + _STRETCH, last))
+            data[span], indices[span] = value.data[span], (places := value.indices[span])
+            if not (0 <= places.min() <= places.max() < width and np.isfinite(data[span]).all() and data[span].all()):
+                return False
+        return True
+
+    if (np.diff(value.indptr) < 0).any() or not all(in_shares(copy, 0, count, count)):
+        return None
+    matrix = kind((data, indices, value.indptr.astype(np.int32)), shape=value.shape)
+    return matrix if matrix.has_canonical_format else None
+
+
 def column_matrix(value: Any, columns: int, field: str) -> Any:
     """`value` with each column contiguous: a Fortran-ordered array if it came dense, else CSC."""
     if sp.issparse(value):
         return sparse_matrix(value, columns, field, sp.csc_array)
     matrix_shape(value, columns, field)
-    return np.array(dense_matrix(value, field), order="F")
+    source = real_array(value, field)
+    matrix, step = np.empty(source.shape, order="F"), max(_STRETCH // max(len(source), 1), 16)
+
+    def copy(first: int, last: int) -> None:
+        for start in range(first, last, step):
+            span = slice(start, min(start + step, last))
+            matrix[:, span] = source[:, span]
+            if not np.isfinite(matrix[:, span]).all():
+                dense_matrix(source, field)
+
+    in_shares(copy, 0, columns, matrix.size)
+    return matrix
 
 
 def narrow(matrix: Any) -> Any:

@@ -13,11 +13,15 @@ from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
 from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
-from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, shift, zeros
+from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
 from daskdecomp.model.pieces import components
+from daskdecomp.threads import spread
 
 Sink = Callable[[Partition], Source]
 """Keeps a partition, in memory or in a store."""
+
+# Partitions that are summarised and written at once; each one adds to the memory that writing takes.
+_AT_ONCE = 2
 
 
 @dataclass
@@ -61,7 +65,11 @@ class Packer:
         return segment
 
     def entries(self, blocks: Iterable[Partition]) -> list[Entry]:
-        return [Entry(summarise(part), self.sink(part)) for part in pack(blocks, self.partition_bytes)]
+        return list(spread(self._entry, pack(blocks, self.partition_bytes), _AT_ONCE))
+
+    def _entry(self, part: Partition) -> Entry:
+        part = compact(part)
+        return Entry(summarise(part), self.sink(part))
 
     def _checked(self, blocks: Iterable[tuple[int, Any]], segment: Segment) -> Iterator[Partition]:
         for index, block in blocks:

@@ -1,5 +1,6 @@
 """Checking that a quadratic term is convex."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from daskdecomp.jit import at, kernel
 from daskdecomp.model.arrays import narrow, shape_of, sparse_matrix, vector
 from daskdecomp.model.partition import compressed
 from daskdecomp.model.pieces import components
+from daskdecomp.threads import in_shares
 
 _DENSE_UP_TO = 600
 
@@ -25,14 +27,35 @@ def hessian(value: Any, n: int, field: str) -> sp.csr_array:
         return compressed(sp.csr_array, diagonal[held], held, np.r_[0, np.cumsum(diagonal != 0)], (n, n))
     if shape != (n, n):
         raise InputError(f"{field} has shape {shape}, expected ({n}, {n})")
-    Q = sparse_matrix(value, n, field)
-    mirror = Q.T.tocsr()
-    same_pattern = np.array_equal(Q.indptr, mirror.indptr) and np.array_equal(Q.indices, mirror.indices)
-    if same_pattern and np.array_equal(Q.data, mirror.data):
+    # A matrix and its transpose have the same symmetric part, so CSC is read as CSR.
+    by_column = sp.issparse(value) and value.format == "csc"
+    Q = narrow(sparse_matrix(value, n, field, sp.csc_array).T) if by_column else sparse_matrix(value, n, field)
+    if not any(in_shares(functools.partial(_asymmetric, Q.indptr, Q.indices, Q.data), 0, n, Q.nnz)):
         return Q
+    mirror = Q.T.tocsr()
     if abs(Q - mirror).max() > 1e-5 * abs(Q).max():
         warnings.warn(f"{field} is not symmetric, so (Q + Q')/2 is used; give both triangles", stacklevel=2)
     return narrow((Q + mirror) * 0.5)
+
+
+@kernel
+def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first: int, last: int) -> bool:
+    """Whether an entry in the given rows lacks an equal mirror image. Indices are sorted."""
+    starts, columns, values = at(indptr, 0), at(indices, 0), at(data, 0)
+    for i in range(first, last):
+        for k in range(starts[i], starts[i + 1]):
+            low, high = np.int64(starts[columns[k]]), np.int64(starts[columns[k] + 1]) - 1
+            if low > high:
+                return True
+            guess = low + i - columns[low]  # right in a dense block
+            if low <= guess <= high and columns[guess] == i:
+                low = high = guess
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if columns[middle] < i else (low, middle)
+            if columns[low] != i or values[low] != values[k]:
+                return True
+    return False
 
 
 def require_convex(Q: sp.csr_array, field: str, single_precision: bool = False) -> None:
@@ -53,8 +76,12 @@ def _first_negative_pivot(Q: sp.csr_array, diagonal: np.ndarray, rounding: float
     place = np.empty_like(order)
     place[order] = np.arange(order.size)
     starts = np.r_[0, np.cumsum(sizes)]
-    work = np.empty(min(sizes.max(), _DENSE_UP_TO) ** 2)
-    culprit = _small_choleskys(Q.indptr, Q.indices, Q.data, order, place, starts, rounding, work)
+
+    def check(first: int, last: int) -> int:
+        work = np.empty(min(sizes.max(), _DENSE_UP_TO) ** 2)
+        return _small_choleskys(Q.indptr, Q.indices, Q.data, order, place, starts[first : last + 1], rounding, work)
+
+    culprit = next((found for found in in_shares(check, 0, count, Q.nnz) if found >= 0), -1)
     large = np.flatnonzero(sizes[labels] > _DENSE_UP_TO)
     if culprit >= 0 or large.size == 0:
         return culprit

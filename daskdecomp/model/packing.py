@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from daskdecomp.model.partition import Partition, compact, concatenate, take
+from daskdecomp.model.partition import Partition, concatenate, take
 from daskdecomp.model.pieces import label_pieces
 
 SMALLEST, LARGEST = 4 * 2**20, 40 * 2**20
@@ -17,7 +17,7 @@ def target_weight(total: float) -> float:
 
 
 def pack(blocks: Iterable[Partition], partition_bytes: float | None = None) -> Iterator[Partition]:
-    """Join small blocks and split large ones, holding one partition's worth at a time.
+    """Join small blocks and split large ones, holding one partition's worth at a time. They are not yet `compact`.
 
     The result depends on the blocks alone, never on the machine, so checkpoints move between machines.
     """
@@ -31,16 +31,16 @@ def pack(blocks: Iterable[Partition], partition_bytes: float | None = None) -> I
         seen += weight
         target = partition_bytes or target_weight(seen)
         if waiting and held + weight > target:
-            yield compact(concatenate(waiting))
+            yield concatenate(waiting)
             waiting, held = [], 0
         if weight > 1.25 * target:
-            yield from map(compact, split(block, target))
+            yield from split(block, target)
         else:
             waiting.append(block)
             held += weight
         del block
     if waiting:
-        yield compact(concatenate(waiting))
+        yield concatenate(waiting)
 
 
 def split(part: Partition, target: float) -> Iterator[Partition]:

@@ -292,10 +292,10 @@ def compact(part: Partition) -> Partition:
     """Keep only the coupling rows and shared variables that are touched, and pick A's layout."""
     A = part.A
     if isinstance(A, np.ndarray):
-        counts = np.count_nonzero(A, axis=1)
-        touched = np.flatnonzero(counts).astype(np.int32)
+        filled = A != 0
+        touched = np.flatnonzero(filled.any(axis=1)).astype(np.int32)
         A = A if touched.size == A.shape[0] else np.asfortranarray(A[touched])
-        A = A if counts.sum() > _DENSE_FROM * A.size else narrow(sp.csc_array(A))
+        A = A if np.count_nonzero(filled) > _DENSE_FROM * A.size else narrow(sp.csc_array(A))
     else:
         touched, indices = _renumber(A.indices, A.shape[0])
         A = compressed(sp.csc_array, A.data, indices, A.indptr, (touched.size, part.n))

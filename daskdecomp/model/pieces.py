@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskdecomp.jit import kernel
+from daskdecomp.jit import at, kernel
 from daskdecomp.model.partition import Partition
 from daskdecomp.model.terms import Elementwise, GroupL2
 
@@ -25,9 +25,10 @@ def join_rows(parent: np.ndarray, indptr: np.ndarray, indices: np.ndarray) -> No
         if indptr[i + 1] - indptr[i] > 1:
             first = find(parent, np.int64(indices[indptr[i]]))
             for k in range(indptr[i] + 1, indptr[i + 1]):
-                other = find(parent, np.int64(indices[k]))
-                parent[max(first, other)] = min(first, other)
-                first = min(first, other)
+                if at(parent, 0)[at(indices, 0)[k]] != first:
+                    other = find(parent, np.int64(indices[k]))
+                    parent[max(first, other)] = min(first, other)
+                    first = min(first, other)
 
 
 @kernel

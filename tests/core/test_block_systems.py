@@ -1,5 +1,6 @@
 """One contract for every block kernel, against dense linear algebra."""
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskdecomp import Block, Quadratic
-from daskdecomp.kernels import root
+from daskdecomp.kernels import products, root, symbolic
 from daskdecomp.kernels.ordering import minimum_degree
 from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.symbolic import analyse
@@ -28,12 +29,14 @@ def local_rows(kind, rng, n):
         return np.zeros((0, n))
     if kind == "single row":
         return (rng.integers(-1, n // 5 + 1, n) == np.arange(n // 5 + 1)[:, None]) * rng.normal(size=n)
+    if kind == "runs":
+        return (np.sort(rng.integers(-1, n // 5 + 1, n)) == np.arange(n // 5 + 1)[:, None]) * rng.normal(size=n)
     if kind == "long columns":
         return np.c_[sparse(rng, 260, n - 1, 1 / 200), rng.normal(size=260)]
     return sparse(rng, n // 2 + 1, n, min(3 / n, 0.7))
 
 
-@pytest.mark.parametrize("kind", ["diagonal", "single row", "sparse", "long columns", "full Hessian"])
+@pytest.mark.parametrize("kind", ["diagonal", "single row", "runs", "sparse", "long columns", "full Hessian"])
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([2, 9, 60, 300]), st.sampled_from([0.01, 0.15, 1.0]), st.booleans())
 def test_a_kernel_solves_its_system_and_adds_its_schur_complement(kind, seed, n, density, sparse_target):
@@ -50,7 +53,8 @@ def test_a_kernel_solves_its_system_and_adds_its_schur_complement(kind, seed, n,
 
     factor = system.factorise(part, 1 / stiffness, row_diagonal, target)
     rx, ry = rng.normal(size=n), rng.normal(size=p)
-    found = np.concatenate(system.solve(part, factor, 1 / stiffness, rx, ry))
+    found = np.r_[rx, ry]
+    system.solve(part, factor, 1 / stiffness, found[: part.n], found[part.n :])
 
     K = np.block([[-Q - np.diag(stiffness - Q.diagonal()), E.T], [E, np.diag(row_diagonal)]])
     B = np.block([[np.zeros((n, k)), A.T], [T, np.zeros((p, m))]])
@@ -68,9 +72,8 @@ def test_the_coupling_matrix_factorises_dense_and_sparse(size, negative, threads
     both = (below + below.T).toarray()
     diagonal = np.where(np.arange(size) < negative, -1, 1) * (1 + np.abs(both).sum(axis=1))
     b, plan = rng.normal(size=size), root.SparseRoot(sp.csc_array(abs(below) + sp.eye_array(size)), negative)
-    dense = root.factorise_dense(
-        Target(np.zeros(size**2), np.zeros(size), NONE, NONE), below, diagonal, negative, threads
-    )
+    with dask.config.set(num_workers=threads):
+        dense = root.factorise_dense(Target(np.zeros(size**2), np.zeros(size), NONE, NONE), below, diagonal, negative)
     by_pattern = plan.factorise(Target(np.zeros(plan.indices.size), np.zeros(size), NONE, NONE), below, diagonal)
     for solve in (dense, by_pattern):
         np.testing.assert_allclose(solve(b), np.linalg.solve(both + np.diag(diagonal), b), atol=1e-10)
@@ -95,3 +98,31 @@ def test_a_grid_fills_about_as_little_as_with_superlu():
     theirs = sp.linalg.splu(grid.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
     widths = np.diff(plan.first)
     assert widths @ (plan.inner + (widths + 1) / 2) < 1.5 * theirs
+
+
+def test_a_large_network_is_ordered_with_its_border_in_mind(monkeypatch):
+    rng, nodes, arcs = np.random.default_rng(0), 1500, 2400
+    ends = np.c_[rng.integers(nodes, size=arcs), np.zeros(arcs, int)]
+    ends[:, 1] = (ends[:, 0] + rng.integers(1, 30, arcs)) % nodes
+    E = sp.csr_array((np.tile([1.0, -1.0], arcs), (ends.ravel(), np.repeat(np.arange(arcs), 2))), shape=(nodes, arcs))
+    A = sp.eye_array(arcs, format="csr")[::4]
+    part, d = compact(to_partition(Block(None, A, None, (E, 0, 0)), 0)), rng.uniform(0.1, 10, arcs)
+    system, target = plan_system(part, None, 0), Target(np.zeros(600**2), np.zeros(600), NONE, NONE)
+    system.factorise(part, d, np.ones(nodes), target)
+
+    mixed = (E * d @ A.T).toarray()
+    expected = (A * d @ A.T).toarray() - mixed.T @ np.linalg.solve((E * d @ E.T).toarray() + np.eye(nodes), mixed)
+    np.testing.assert_allclose(np.tril(target.values.reshape(600, 600).T), np.tril(expected), atol=1e-9)
+    monkeypatch.setattr(symbolic, "_LARGE_TREE", np.inf)
+    assert system.symbolic.operations < 0.8 * plan_system(part, None, 0).symbolic.operations
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.sampled_from([1, 255, 256, 900]), st.sampled_from([0, 0.002, 0.5]))
+def test_products_with_columns_of_mostly_one_entry(seed, n, others):
+    rng = np.random.default_rng(seed)
+    lengths = np.where(rng.random(n) < others, rng.choice([0, 2], n), 1)
+    dense = (rng.permuted(np.tile(np.arange(7)[:, None], n), axis=0) < lengths) * rng.normal(size=(7, n))
+    A, x, y = narrow(sp.csc_array(dense)), rng.normal(size=n), rng.normal(size=7)
+    np.testing.assert_allclose(products.multiply(A, x), dense @ x, atol=1e-12)
+    np.testing.assert_allclose(products.multiply_transposed(A, y, x.copy()), x + y @ dense, atol=1e-12)

@@ -84,6 +84,8 @@ def test_workers_write_read_and_save_on_s3(fleet, s3, start_cluster):
 
 @pytest.mark.slow
 def test_a_program_that_used_s3_ends_without_complaints(s3, start_python):
-    code = "import sys, daskdecomp as ddc; ddc.families.allocation(20, store=sys.argv[1]); ddc.Problem.open(sys.argv[1])"
+    code = (
+        "import sys, daskdecomp as ddc; ddc.families.allocation(20, store=sys.argv[1]); ddc.Problem.open(sys.argv[1])"
+    )
     program = start_python(code, f"{s3}/p")
     assert "Unclosed" not in program.communicate()[1] and program.returncode == 0

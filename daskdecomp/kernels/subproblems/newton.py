@@ -135,7 +135,8 @@ class Newton:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The steps in the variables and in the rows' duals."""
         n = part.n
-        dx, dy = system.solve(part, factor, at.d[:n], r[:n], ry + at.d[n:] * r[n:])
+        dx, dy = r[:n].copy(), ry + at.d[n:] * r[n:]
+        system.solve(part, factor, at.d[:n], dx, dy)
         return np.concatenate([dx, at.d[n:] * (r[n:] - dy)]), dy
 
     def complete(self, point: Inner, at: Linearised, aim: np.ndarray | float, dv: np.ndarray, dy: np.ndarray) -> Inner:

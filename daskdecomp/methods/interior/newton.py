@@ -72,11 +72,12 @@ class Newton:
     def solve(
         self, side: Side, r: np.ndarray, ry: np.ndarray, forwarded: Any, guess: np.ndarray | None = None
     ) -> Direction:
-        """The root's step, given its own right-hand sides and the total of the partitions' forward solves."""
+        """The root's step, written over `r`. `forwarded` is the total of the partitions' forward solves."""
         n = self.root.n
-        self._solution = self.system.solve(np.r_[-r[:n], ry] - forwarded, self._product, self._good_enough, guess)
-        dx = np.where(side.linearisation.d[:n] > 0, self._solution[:n], 0.0)
-        return barrier.direction(side.linearisation, r, dx, self._solution[n:])
+        b = np.concatenate([-r[:n], ry]) - forwarded
+        self._solution = self.system.solve(b, self._product, self._good_enough, guess)
+        r[:n] = np.where(side.linearisation.d[:n] > 0, self._solution[:n], 0.0)
+        return barrier.direction(side.linearisation, r, self._solution[n:])
 
     def _product(self, vector: np.ndarray) -> np.ndarray:
         return self.round(passes.multiply_coupling, Point(NO_AIMS, vector)).totals.get("product", 0 * vector)
@@ -92,8 +93,7 @@ class Newton:
         side = Side(self.root, self.slots, Totals())
         step = self.solve(side, *side.right_side(NO_AIMS, AFFINE), self._forwarded["residuals"])
         side = self.round(passes.predict, self.border(step))
-        ds, dz = side.reach(step, NO_AIMS, AFFINE)
-        self.slots["trial aims"] = ds * dz
+        side.predicted(step)
         self._forwarded |= {name: side.totals.get(name, 0) for name in ("second order", "centring")}
         return self._trial(side.totals, AFFINE)
 

@@ -48,27 +48,33 @@ class Local(Side):
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
         self.slots["factor"] = self.slots["system"].factorise(data, d, row_diagonal, target)
 
-    def _solve(self, rx: np.ndarray, ry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[: self.data.n], rx, ry)
+    def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
+        n = self.data.n
+        self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
 
     def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
+        """`r` and `ry` are used up, here and in the methods that return a direction."""
         if self.data.coupling_rows.size or self.data.T is not None:
-            self.add_border(name, *self._solve(r[: self.data.n], ry))
+            self._solve(r, ry)
+            self.add_border(name, r[: self.data.n], ry)
 
     def add_border(self, name: str, dx: np.ndarray, dy: np.ndarray) -> None:
         add_border(self.data, self.frame.root_columns, dx, dy, self.totals.array(name, self.frame.size))
 
     def backward(self, root: Point, r: np.ndarray, ry: np.ndarray) -> Direction:
-        """`r` and `ry` gain the root's share."""
         apply_border(self.data, root, r[: self.data.n], ry)
-        return barrier.direction(self.linearisation, r, *self._solve(r[: self.data.n], ry))
+        return self.direction(r, ry)
+
+    def direction(self, r: np.ndarray, ry: np.ndarray) -> Direction:
+        self._solve(r, ry)
+        return barrier.direction(self.linearisation, r, ry)
 
     def shared_activity(self, root: Point) -> np.ndarray:
         data = self.data
         return np.zeros(data.p) if data.T is None else multiply(data.T, root.x[data.shared_columns])
 
     def leftover(self, step: Direction, r: np.ndarray, root: Point) -> Residual:
-        """`r` is the step's right-hand side, with the root's share."""
+        """`r` is the step's right-hand side, with the root's share. It is read only if `inexact_in_x`."""
         return self.residual(step, r[: self.data.n], self.shared_activity(root), self.frame.softness)
 
     def try_out(self, step: Direction, r: np.ndarray, root: Point, aim: Aim) -> None:
@@ -110,8 +116,7 @@ def factorise(
 def predict(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
     """Finish the predictor, and begin the corrector's two parts: their weights are not known yet."""
     side = Local(part, totals, frame)
-    ds, dz = side.reach(side.backward(root, *side.right_side(NO_AIMS, AFFINE)), NO_AIMS, AFFINE)
-    part["trial aims"] = aims = np.multiply(ds, dz, out=ds)
+    aims = side.predicted(side.backward(root, *side.right_side(NO_AIMS, AFFINE)))
     side.forward("second order", *side.right_side(aims, Aim(1.0, 0.0), residuals=0.0))
     side.forward("centring", *side.right_side(NO_AIMS, Aim(0.0, 1.0), residuals=0.0))
 
@@ -119,7 +124,8 @@ def predict(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
 def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:
     side = Local(part, totals, frame)
     r, ry = side.right_side(part["trial aims"], aim)
-    side.try_out(side.backward(root, r, ry), r, root, aim)
+    apply_border(side.data, root, r[: side.data.n], ry)
+    side.try_out(side.direction(r.copy() if side.inexact_in_x else r, ry), r, root, aim)
 
 
 def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.engine.totals import Totals
-from daskdecomp.kernels import barrier, objective
+from daskdecomp.kernels import barrier, objective, steps
 from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, Linearisation, Regularisation
 from daskdecomp.kernels.products import Products, multiply, multiply_transposed
 from daskdecomp.methods.measure import judge
@@ -71,9 +71,8 @@ class Side:
         return x
 
     def advance(self, aim: Aim, lengths: Lengths) -> None:
-        step = self.slots["step"]
-        ds, dz = barrier.bound_steps(self.layout, self.iterate, step, self.slots["aims"], aim)
-        self.slots["iterate"] = barrier.advance(self.iterate, step, ds, dz, *lengths)
+        step, aims = self.slots["step"], self.slots["aims"]
+        self.slots["iterate"] = steps.advance(self.layout, self.iterate, step, aims, aim, *lengths)
 
     def linearise(
         self, point: Point, found: Products, unit: float, reg: Regularisation, exact_in_x: bool
@@ -99,15 +98,19 @@ class Side:
     def right_side(self, aims: np.ndarray, aim: Aim, residuals: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         return barrier.right_side(self.layout, self.iterate, self.linearisation, aims, aim, residuals)
 
-    def reach(self, step: Direction, aims: np.ndarray, aim: Aim) -> tuple[np.ndarray, np.ndarray]:
-        """Add how far the direction can go, and how it changes the products s z. Returns ds and dz."""
-        ds, dz = barrier.bound_steps(self.layout, self.iterate, step, aims, aim)
-        found = np.array(barrier.reach(self.iterate.s, self.iterate.z, ds, dz))
+    def predicted(self, step: Direction) -> np.ndarray:
+        """Add the predictor's reach. Its products ds dz are the corrector's aims."""
+        self.slots["trial aims"] = aims = np.empty(self.iterate.s.size)
+        self.reach(step, NO_AIMS, AFFINE, aims)
+        return aims
+
+    def reach(self, step: Direction, aims: np.ndarray, aim: Aim, out: np.ndarray = NO_AIMS) -> None:
+        """Add how far the direction can go, and how it changes the products s z."""
+        found = steps.reach(self.layout, self.iterate, step, aims, aim, out)
         self.totals.max("crossing", found[:2])
         self.totals.add("products", found[2:])
         if self.data.terms:
             self.totals.min("trusted", self._trusted_length(step, min(1.0, 0.999 / max(found[0], 1e-3))))
-        return ds, dz
 
     def _trusted_length(self, step: Direction, longest: float) -> float:
         """Shorten the step until no nonlinear gradient strays far from what its curvature predicts."""
@@ -167,8 +170,6 @@ class Side:
         return left
 
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
-        aims = self.slots["aims"]
-        ds, dz = barrier.bound_steps(self.layout, self.iterate, self.slots["step"], aims, aim)
-        barrier.recentre(self.iterate, ds, dz, aims, Aim(aim.scale, self.layout.emphasis * aim.shift), *lengths, ds)
-        self.slots["trial aims"] = ds
-        return ds
+        step, aims = self.slots["step"], self.slots["aims"]
+        self.slots["trial aims"] = aims = steps.recentre(self.layout, self.iterate, step, aims, aim, *lengths)
+        return aims

@@ -1,0 +1,95 @@
+"""Moving along an interior-point direction. The steps ds and dz follow from dv, and are never stored."""
+
+import numpy as np
+
+from daskdecomp.jit import at, exact_inline_kernel, exact_kernel, inline_kernel, kernel, rank, unrank
+from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, run_of
+
+
+def _move(layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim) -> tuple:
+    own = aims if aims.size else it.s
+    return layout.runs, layout.bound, it.x, it.s, it.z, step.v, own, aim.scale, layout.emphasis * aim.shift
+
+
+@inline_kernel
+def _open(move: tuple, index: int) -> tuple:
+    """A run's first bound, its length, and pointers to what `_bound` reads."""
+    runs, bound, v, s, z, dv, aims, scale, shift = move
+    first, entry, count, sign = run_of(runs, index)
+    own = at(bound, first), at(v, entry), at(s, first), at(z, first), at(dv, entry), at(aims, first)
+    return first, count, (own, sign, scale, shift)
+
+
+@exact_inline_kernel
+def _bound(run: tuple, k: int) -> tuple[float, float, float, float]:
+    """s, z, ds and dz."""
+    (bound, v, s, z, dv, aims), sign, scale, shift = run
+    ds = (sign * (v[k] - bound[k]) - s[k]) + sign * dv[k]
+    return s[k], z[k], ds, (scale * aims[k] + shift - z[k] * ds) / s[k] - z[k]
+
+
+def reach(layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, out: np.ndarray) -> np.ndarray:
+    """The largest of -ds/s and of -dz/z, and the sums of ds z, s dz and ds dz. `out`, unless empty, gets ds dz."""
+    return np.array(_reach(_move(layout, it, step, aims, aim), out))
+
+
+@kernel
+def _reach(move: tuple, out: np.ndarray) -> tuple[float, float, float, float, float]:
+    primal = dual = 0
+    first_order = other_order = second_order = 0.0
+    for index in range(len(move[0])):
+        first, count, run = _open(move, index)
+        for k in range(count):
+            s, z, ds, dz = _bound(run, k)
+            primal, dual = max(primal, rank(-ds / s)), max(dual, rank(-dz / z))
+            first_order += ds * z
+            other_order += s * dz
+            second_order += ds * dz
+            if out.size:
+                at(out, first)[k] = ds * dz
+    return unrank(primal), unrank(dual), first_order, other_order, second_order
+
+
+def advance(
+    layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, primal: float, dual: float
+) -> Iterate:
+    new = Iterate(np.empty(it.x.size), np.empty(it.y.size), np.empty(it.s.size), np.empty(it.s.size))
+    _advance(_move(layout, it, step, aims, aim), it.y, step.y, primal, dual, new)
+    return new
+
+
+@exact_kernel
+def _advance(move: tuple, y: np.ndarray, dy: np.ndarray, primal: float, dual: float, new: Iterate) -> None:
+    for index in range(len(move[0])):
+        first, count, run = _open(move, index)
+        new_s, new_z = at(new.s, first), at(new.z, first)
+        for k in range(count):
+            s, z, ds, dz = _bound(run, k)
+            new_s[k], new_z[k] = s + primal * ds, z + dual * dz
+    v, dv = move[2], move[5]
+    for j in range(v.size):
+        new.x[j] = v[j] + primal * dv[j]
+    for i in range(y.size):
+        new.y[i] = y[i] + dual * dy[i]
+
+
+def recentre(
+    layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, primal: float, dual: float
+) -> np.ndarray:
+    """Gondzio's corrector: aim the products that longer steps would leave far from `aim.shift` back at it."""
+    out = np.empty(it.s.size)
+    _recentre(_move(layout, it, step, aims, aim), primal, dual, out)
+    return out
+
+
+@kernel
+def _recentre(move: tuple, primal: float, dual: float, out: np.ndarray) -> None:
+    aims, scale, shift = move[6:]
+    low, high = 0.1 * shift, 10 * shift
+    for index in range(len(move[0])):
+        first, count, run = _open(move, index)
+        old, new = at(aims, first), at(out, first)
+        for k in range(count):
+            s, z, ds, dz = _bound(run, k)
+            product = (s + primal * ds) * (z + dual * dz)
+            new[k] = scale * old[k] + max(min(max(product, low), high) - product, -high)

@@ -1,0 +1,75 @@
+"""Sharing the client's own work, such as checking a large Block or factorising the coupling matrix, among threads."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+# Below this many array entries, waking a thread costs more than it saves.
+_SMALLEST_SHARE = 200_000
+_state = threading.local()
+
+
+def local_threads() -> int:
+    """Follows Dask's settings `scheduler` and `num_workers`."""
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Share nothing, because this thread is already one of several at work."""
+    before, _state.alone = getattr(_state, "alone", False), True
+    try:
+        yield
+    finally:
+        _state.alone = before
+
+
+def _available() -> int:
+    return 1 if getattr(_state, "alone", False) else local_threads()
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "daskdecomp-share", initializer=setattr, initargs=(_state, "alone", True))
+
+
+def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> Iterator[Any]:
+    """`map`, with up to `most` items at work at once. No call outlives the iterator."""
+    if (threads := min(_available(), most)) <= 1:
+        yield from map(function, items)
+        return
+    pool = _pool(_available(), os.getpid())
+    running: collections.deque[Future] = collections.deque()
+    try:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) == threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        wait(running)
+
+
+def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entries: float) -> list[Any]:
+    """`function(first, last)` on even shares of a range. The whole is as much work as a pass over `entries` numbers."""
+    count = 1 if entries < 2 * _SMALLEST_SHARE else int(min(_available(), entries // _SMALLEST_SHARE, stop - start))
+    if count <= 1:
+        return [function(start, stop)]
+    own, *others = itertools.pairwise(start + (stop - start) * share // count for share in range(count + 1))
+    running = [_pool(_available(), os.getpid()).submit(function, *ends) for ends in others]
+    try:
+        return [function(*own), *(future.result() for future in running)]
+    finally:
+        wait(running)
