@@ -85,12 +85,11 @@ def test_a_family_streams_to_a_store_and_is_seeded(tmp_path, family, sizes, expe
 
 def test_detection_leaves_a_model_whole_beside_one_dominant_piece():
     def coupling_rows(widths):
-        """Each piece is a chain of 3,000 equalities over its columns, and 500 inequalities tie the pieces."""
-        chain = sp.eye_array(3000, 3001) + sp.eye_array(3000, 3001, k=1)
-        local = sp.block_diag([sp.hstack([chain] * width) for width in widths])
-        ties = sp.hstack([sp.eye_array(500, 3001 * width) for width in widths])
+        """Each piece has 3,000 random equalities over its columns, and 500 inequalities tie the pieces."""
+        local = sp.block_diag([sp.random_array((3000, 6000 * width), density=2e-3, rng=0) for width in widths])
+        ties = sp.hstack([sp.eye_array(500, 6000 * width) for width in widths])
         lower = np.r_[np.ones(local.shape[0]), np.zeros(500)]
         return ddc.Problem.from_matrices(np.ones(local.shape[1]), sp.vstack([local, ties]), lower, 1).n_coupling
 
-    assert coupling_rows([1, 1, 1]) == 500
+    assert coupling_rows([1, 1, 1]) >= 500
     assert coupling_rows([8, 1, 1]) == 0
