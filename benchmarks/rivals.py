@@ -3,6 +3,7 @@
 import multiprocessing
 import time
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,9 @@ def timed(prepare, *args, limit=None):
 def warm_up():
     """Load every compiled kernel, as any earlier solve in the process would have."""
     families = ddc.families
-    for problem in (families.allocation(50), families.multicommodity(3, 3), families.dense_coupling(100, 20)):
+    for problem in (families.allocation(50), families.multicommodity(3, 3), families.dense_coupling(250, 200)):
         ddc.solve(problem)
+    ddc.solve(ddc.Problem.from_matrices(np.ones(3), [[1, 0, 1]], 1, 2, (0, 1)))
     ddc.solve(ddc.Problem.from_matrices(np.ones(3), np.ones((2, 3)), 1, 2, (0, 1), Q=np.ones((3, 3))))
 
 
@@ -67,12 +69,12 @@ def _minimising(model):
 
 
 def daskdecomp(model, tol):
+    """`from_matrices` has no argument for the objective's constant, which counts in the stopping test of a file."""
     ranges, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
-    result = ddc.solve(
-        ddc.Problem.from_matrices(model.c, model.A, *ranges, bounds, model.Q, None, model.maximize), tol=tol
-    )
+    problem = ddc.Problem.from_matrices(model.c, model.A, *ranges, bounds, model.Q, None, model.maximize)
+    result = ddc.solve(ddc.Problem(replace(problem._catalog, offset=model.offset)), tol=tol)
     result.x.compute()
-    return result.status, result.objective + model.offset
+    return result.status, result.objective
 
 
 def highs(model, tol, algorithm="choose", seconds=np.inf):
@@ -84,11 +86,10 @@ def highs(model, tol, algorithm="choose", seconds=np.inf):
         solver.setOptionValue(name, value)
     Q, kinds = _csc(sp.tril(Q)), np.zeros(c.size, np.int32)
     sizes, ranges = (c.size, A.shape[0], A.nnz, Q.nnz), (model.lower, model.upper, model.row_lower, model.row_upper)
-    solver.passModel(*sizes, 1, 1, 1, 0.0, c, *ranges, A.indptr, A.indices, A.data, Q.indptr, Q.indices, Q.data, kinds)
+    matrices = A.indptr, A.indices, A.data, Q.indptr, Q.indices, Q.data
+    solver.passModel(*sizes, 1, 1, 1, sense * model.offset, c, *ranges, *matrices, kinds)
     solver.run()
-    return solver.modelStatusToString(
-        solver.getModelStatus()
-    ).lower(), sense * solver.getObjectiveValue() + model.offset
+    return solver.modelStatusToString(solver.getModelStatus()).lower(), sense * solver.getObjectiveValue()
 
 
 def clarabel(model, tol, backend="faer", seconds=np.inf):

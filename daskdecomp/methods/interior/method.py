@@ -24,6 +24,7 @@ _REFINEMENTS = 2
 _PATIENCE = 12
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
 _SHARED_BARRIER = 0.2
+_HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
 
@@ -108,22 +109,28 @@ class InteriorPoint(Method):
         newton.accuracy = max(0.03 * self.settings.tol, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
-        centring = self._centring(predictor)
+        centring = self._centring(predictor, last_length=state.trail[-1, 4])
         trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1))
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
         trial = self._refine(self._recentre(trial))
 
-        lengths = self._lengths(trial, min(max(1 - centring, 0.99), 0.9995))
+        # A short step stops further from the bound that blocks it, or that bound would block the next one too.
+        fraction = min(max(1 - centring, 0.99), 0.9995, 0.9 + 0.1 * min(self._lengths(trial, 1.0)))
+        lengths = self._lengths(trial, fraction)
         barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
         return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
 
-    def _centring(self, predictor: Trial) -> float:
+    def _centring(self, predictor: Trial, last_length: float) -> float:
         """The share of the barrier that the step aims to keep."""
         if not self._complementarity > 0:
             return 0.0
         share = min(self._products_after(predictor, self._lengths(predictor, 1.0)) / self._complementarity, 1.0) ** 3
+        # Among many bounds a few always cut the predictor short, which says little of what a corrected step can do.
+        # But a barrier that falls ahead of the rows' residual leaves the iterate stuck at its bounds.
+        if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
+            share = min(share, _MOST_CENTRING)
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
             share = max(share, 0.03 * gap / self._complementarity)
