@@ -1,6 +1,12 @@
 """How kernels are compiled: without the GIL, cached on disk, with raw pointers for inner loops."""
 
+import contextlib
+import functools
+import os
+import shutil
+import uuid
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -37,9 +43,22 @@ def _compile(function: Callable[..., Any], fastmath: Any, **options: Any) -> Any
     # Wrappers take much of the time to compile, and only kernels called from Python need one.
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": "forceinline" in options}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache directory can be written
         return numba.njit(**options)(function)
+    if compiled is not function and not os.environ.get("NUMBA_CACHE_DIR"):  # the same if Numba is switched off
+        _inherit_cache(Path(function.__code__.co_filename).with_name("__pycache__"), Path(compiled.stats.cache_path))
+    return compiled
+
+
+@functools.cache
+def _inherit_cache(installed: Path, own: Path) -> None:
+    """Numba ignores a cache that it cannot write, so one that came with a read-only installation is copied."""
+    with contextlib.suppress(OSError):
+        for index in installed.glob("*.nbi") if installed != own else ():
+            for file in () if (own / index.name).exists() else (*installed.glob(f"{index.stem}.*.nbc"), index):
+                shutil.copyfile(file, draft := own / f"{file.name}.{uuid.uuid4().hex}")
+                draft.replace(own / file.name)
 
 
 def _at(context: Any, array: Any, offset: Any) -> Any:
