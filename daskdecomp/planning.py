@@ -31,10 +31,10 @@ def plan(catalog: Catalog, memory_limit: int | None) -> Plan:
     limit, size = memory_limit or default_limit(), catalog.root.n + catalog.root.p
     method, reason = _method(catalog)
     engine = Engine(catalog, limit, None)
-    engine.groups = [[index] for index in range(min(local_threads(), len(catalog.entries)))]
+    threads = min(local_threads(), len(catalog.entries))
     choice = choose(catalog, size, engine.fits) if method == _DEFAULT and size else None
     task, client = (choice.task_bytes, choice.client_bytes) if choice else (0, 0)
-    least, usual = (engine._baseline + engine._reserved(task, client, tasks) for tasks in (1, len(engine.groups)))
+    least, usual = (engine.predicted_bytes(task, client, tasks) for tasks in (1, threads))
     held = sum(e.summary.weight - e.summary.nbytes * (e.source.cost == "none") for e in catalog.entries)
     kind, why = (choice.kind, choice.reason) if choice else (None, None)
     return Plan(method, reason, kind, why, max(usual, least) + held, least, limit)

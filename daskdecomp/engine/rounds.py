@@ -152,9 +152,13 @@ class Engine:
         self._aside[purpose] = int(size)
         self._regroup(purpose)
 
+    def predicted_bytes(self, task_bytes: float, client_bytes: float, tasks: int) -> int:
+        """The size of this process with so many such tasks at work, and nothing held between rounds."""
+        return self._baseline + self._reserved(task_bytes, client_bytes, tasks)
+
     def fits(self, task_bytes: float, client_bytes: float) -> bool:
         """Whether there is room for one such task and the client."""
-        return self._baseline + self._reserved(task_bytes, client_bytes, 1) <= self._limit
+        return self.predicted_bytes(task_bytes, client_bytes, 1) <= self._limit
 
     def _needed(self) -> tuple[float, float]:
         return sum(task for task, _ in self._needs.values()), sum(client for _, client in self._needs.values())
@@ -165,10 +169,10 @@ class Engine:
 
     def _regroup(self, purpose: str) -> None:
         needs, tasks = self._needed(), min(local_threads(), len(self._indices))
-        while tasks > 1 and self._baseline + self._reserved(*needs, tasks) > self._limit:
+        while tasks > 1 and self.predicted_bytes(*needs, tasks) > self._limit:
             tasks -= 1
         if self._strict and not self.fits(*needs):
-            error = self._refusal(purpose, _with_margin(self._baseline + self._reserved(*needs, 1)))
+            error = self._refusal(purpose, _with_margin(self.predicted_bytes(*needs, 1)))
             error.args = (f"{error}, unless its factors need more",)
             raise error
         self.groups = self._deal(self._indices, tasks)
@@ -193,7 +197,7 @@ class Engine:
         That takes a rehearsal of `prepare`, which is left out if it would go far past the limit.
         """
         self._release()
-        enough = _with_margin(self._baseline + self._reserved(*self._needed(), 1))
+        enough = _with_margin(self.predicted_bytes(*self._needed(), 1))
         if self.remote or enough > min(max(self._limit, self._baseline) + _REHEARSAL_BYTES, memory.default_limit()):
             return InputError(str(error))
         for _ in range(4):
