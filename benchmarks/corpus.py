@@ -37,12 +37,18 @@ def prepared(solver, model, tol):
 
 
 def run(args, name, solver, model, tol):
-    """PIQP has no time limit of its own, so on large models it runs where it can be stopped."""
-    if name == "PIQP" and model.A.nnz > 100_000:
+    """PIQP has no time limit of its own, so on large models it runs where it can be stopped.
+
+    For speed, short runs are repeated, which also leaves out each solver's imports.
+    """
+    if name == "PIQP" and sum(model.A.shape) > 50_000:
         return rivals.timed(prepared, solver, model, tol, limit=args.limit)
-    started = time.perf_counter()
-    value = solver(model, tol)
-    return rivals.Timed(time.perf_counter() - started, value)
+    runs = []
+    while not runs or (args.speed and len(runs) < 3 and sum(run.seconds for run in runs) < 3):
+        started = time.perf_counter()
+        value = solver(model, tol)
+        runs.append(rivals.Timed(time.perf_counter() - started, value))
+    return min(runs, key=lambda run: run.seconds)
 
 
 def verdict(value, row, accuracy):

@@ -49,10 +49,10 @@ def timed(prepare, *args, limit=None):
 
 
 def warm_up():
-    """Load every compiled kernel, as any earlier solve in the process would have."""
+    """Load every compiled kernel, and what Dask imports on its first use, as any earlier solve would have."""
     families = ddc.families
     for problem in (families.allocation(50), families.multicommodity(3, 3), families.dense_coupling(250, 200)):
-        ddc.solve(problem)
+        ddc.solve(problem).x.compute()
     ddc.solve(ddc.Problem.from_matrices(np.ones(3), [[1, 0, 1]], 1, 2, (0, 1)))
     ddc.solve(ddc.Problem.from_matrices(np.ones(3), np.ones((2, 3)), 1, 2, (0, 1), Q=np.ones((3, 3))))
 
