@@ -24,6 +24,8 @@ class Layout(NamedTuple):
     """The diagonal of Q, or nothing."""
     emphasis: float = 1.0
     """These bounds aim their products s z at this multiple of the barrier."""
+    row_length: float = 1.0
+    """No row has more entries. A slack sums that many variables, and must be free to move that much further."""
 
 
 class Iterate(NamedTuple):
@@ -83,7 +85,8 @@ def lay_out(part: Partition, scales: Scales) -> Layout:
     owner, sign = np.r_[below, above], np.repeat([1, -1], [below.size, above.size])
     first = np.flatnonzero((np.diff(owner, prepend=-2) != 1) | (np.diff(sign, prepend=0) != 0))
     runs = np.c_[first, owner[first], np.diff(first, append=owner.size), sign[first]].astype(np.int32)
-    return Layout(np.ascontiguousarray(runs), np.r_[lower[below], upper[above]], scale, curvature)
+    longest = float(np.diff(part.E.indptr).max(initial=1))
+    return Layout(np.ascontiguousarray(runs), np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
 
 
 def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +139,7 @@ def _linearise(
             back = reg.barrier / leash if abs(bound[k]) < leash else 0.0
             side[k] -= sign * (z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k]) + back)
     for j in range(it.x.size):
-        size = abs(it.x[j]) + reg.x_size * scale[j]
+        size = abs(it.x[j]) + reg.x_size * scale[j] * (1.0 if j < n else layout.row_length)
         d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0
     slack = at(it.x, n)
     for i in range(it.y.size):

@@ -93,3 +93,11 @@ def test_detection_leaves_a_model_whole_beside_one_dominant_piece():
 
     assert coupling_rows([1, 1, 1]) >= 500
     assert coupling_rows([8, 1, 1]) == 0
+
+
+@pytest.mark.slow
+def test_very_long_coupling_rows_do_not_slow_the_method():
+    """Each row has 250,000 entries, so its slack moves far more than any variable does."""
+    problem = ddc.families.allocation(jobs=500_000, resources=16)
+    result = ddc.solve(problem, max_iter=35)
+    assert result.status == "optimal" and ddc.verify(problem, result)

@@ -23,7 +23,7 @@ _LEASH = 1e4
 _REFINEMENTS = 2
 _PATIENCE = 12
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
-_SHARED_BARRIER = 0.2
+_SHARED_BARRIER, _COUPLING_BARRIER = 0.2, 0.003
 _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
@@ -81,11 +81,12 @@ class InteriorPoint(Method):
         newton.system.task_bytes = work = totals.get("work", 0)
         self.engine.require(work, purpose="the factor of its largest block")
         self._iterative = newton.system.form.kind == "cg"
-        # Every scenario pushes on the shared variables. With the barrier of a single scenario, their bounds would
-        # block step after step, so they get a fixed share of the whole.
-        share = _SHARED_BARRIER if self.engine.catalog.n_shared else 0.0
+        # Every block pushes on the shared variables and the coupling rows. With the barrier of a single block, their
+        # bounds would block step after step, so they get a fixed share of the whole.
+        share = _SHARED_BARRIER if self.engine.catalog.n_shared else _COUPLING_BARRIER
         emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
-        newton.slots["layout"] = layout._replace(emphasis=emphasis)
+        row_length = layout.row_length + np.max(totals.get("coupling entries", 0), initial=0)
+        newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
         self._bounds = totals.get("bounds", 0) + emphasis * layout.bound.size
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)

@@ -67,7 +67,10 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     part["layout"] = layout = barrier.lay_out(data, part["scales"])
     part["system"] = system = plan_system(data, data.Q, frame.root_columns, bordered)
     part.drop("scales")
-    entries = data.A.size / 8 if isinstance(data.A, np.ndarray) else data.A.nnz
+    dense = isinstance(data.A, np.ndarray)
+    entries = data.A.size / 8 if dense else data.A.nnz
+    lengths = data.n if dense else np.bincount(data.A.indices, minlength=data.A.shape[0])
+    totals.array("coupling entries", frame.size)[data.coupling_rows] += lengths
     totals.add("bounds", layout.bound.size)
     totals.add("operations", system.operations)
     totals.add("pass", entries + data.E.nnz + 6 * layout.scale.size + system.work_bytes / 32)
