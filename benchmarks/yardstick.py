@@ -129,13 +129,16 @@ def kernel_shares(problem, flops, bandwidth):
 
 def compare(args, name, rates):
     instance, (target, usual) = build(args, name), TARGETS[name]
-    mine = min((rivals.timed(ours, args, name, None) for _ in range(args.repeats)), key=lambda run: run.seconds)
+    # One thread and all cores take turns, so that a drift in the machine's speed touches both.
+    counts = (None, 1) if args.details else (None,)
+    runs = [[rivals.timed(ours, args, name, threads) for threads in counts] for _ in range(args.repeats)]
+    mine = min((turn[0] for turn in runs), key=lambda run: run.seconds)
     x, status, iterations, passes = mine.value
     objective = instance.objective(x)
     print(f"{name}: {status} in {mine.seconds:.2f} s, objective {objective:.7g}, violation {instance.violation(x):.0e}")
     print(f"  {iterations} iterations, {passes / iterations:.1f} passes each, peak {mine.peak_bytes / 1e6:.0f} MB")
     if args.details:
-        single = min(rivals.timed(ours, args, name, 1).seconds for _ in range(args.repeats))
+        single = min(turn[1].seconds for turn in runs)
         print(f"  one thread {single:.2f} s: all cores are {single / mine.seconds:.2f} times as fast")
         with threadpool_limits(1):
             print("  " + "; ".join(kernel_shares(as_problem(instance), *rates)))
