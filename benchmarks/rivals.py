@@ -53,6 +53,7 @@ def warm_up():
     families = ddc.families
     for problem in (families.allocation(50), families.multicommodity(3, 3), families.dense_coupling(250, 200)):
         ddc.solve(problem).x.compute()
+    ddc.solve(families.block_qp(8, 60, 400))
     ddc.solve(ddc.Problem.from_matrices(np.ones(3), [[1, 0, 1]], 1, 2, (0, 1)))
     ddc.solve(ddc.Problem.from_matrices(np.ones(3), np.ones((2, 3)), 1, 2, (0, 1), Q=np.ones((3, 3))))
 

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import daskdecomp as ddc
 from daskdecomp.kernels import barrier, products, steps
+from daskdecomp.kernels.dense_blocks import DenseBlocks
 from daskdecomp.kernels.equilibration import unit_scales
 from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.systems import plan_system
@@ -95,6 +96,13 @@ def _move(layout, rows):
     return layout, barrier.Iterate(v, step.y, s, z), step, aims, barrier.Aim(1.0, 1.0), np.zeros(0)
 
 
+def _arithmetic(system, part):
+    """The operations truly done: `system.operations` weighs those outside BLAS more."""
+    if isinstance(system, DenseBlocks):
+        return part.A.nnz * (part.A.shape[0] + 2 * system.largest) + part.n * system.largest**2
+    return getattr(system, "symbolic", system).operations
+
+
 def kernel_shares(problem, flops, bandwidth):
     """Run each hot kernel over all partitions on one thread, and set its rate beside the machine's."""
     m, parts = problem.n_coupling, [entry.load() for entry in problem._catalog.entries]
@@ -105,7 +113,7 @@ def kernel_shares(problem, flops, bandwidth):
     moves = [_move(layout, part.p) for layout, part in zip(layouts, parts, strict=True)]
     cases = list(zip(systems, parts, points, strict=True))
     factors = [system.factorise(part, *point, target) for system, part, point in cases]
-    operations = sum(getattr(system, "symbolic", system).operations for system in systems)
+    operations = sum(map(_arithmetic, systems, parts))
     vectors = sum(8 * (part.n + part.p) for part in parts)
     rows = sum(12 * part.E.nnz for part in parts)
     coupling = sum(part.A.nbytes if isinstance(part.A, np.ndarray) else 12 * part.A.nnz for part in parts)

@@ -1,4 +1,4 @@
-"""SciPy's BLAS, callable from kernels without the GIL. Matrices are column-major pointers."""
+"""SciPy's BLAS and LAPACK, callable from kernels without the GIL. Matrices are column-major pointers."""
 
 from typing import Any
 
@@ -9,13 +9,13 @@ from numba.extending import get_cython_function_address, intrinsic
 NO, TRANSPOSED, LOWER, RIGHT = (ord(letter) for letter in "NTLR")
 
 
-def _routine(name: str) -> Any:
+def _routine(name: str, library: str = "blas") -> Any:
     """The routine, taking one tuple of its Fortran arguments.
 
     It is linked by name, not by address, so that compiled callers can be cached on disk.
     """
     symbol = f"daskdecomp_{name}"
-    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
     def call(context: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -36,3 +36,4 @@ def _routine(name: str) -> Any:
 
 
 gemm, syrk, trsm = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm"))
+potri = _routine("dpotri", "lapack")

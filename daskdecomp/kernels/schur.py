@@ -124,7 +124,7 @@ def _add_large(
         for c in range(k):
             column = at(W, c * ld)
             for j in range(count):
-                _add_column(out, j, count, column, scale * column[j])
+                add_column(out, j, count, column, scale * column[j])
     else:
         _add_strips(out, count, W, ld, k, scale)
 
@@ -136,11 +136,12 @@ def _add_strips(out: Collector, count: int, W: np.ndarray, ld: int, k: int, scal
         height, columns, rest = count - start, min(STRIP, count - start), at(W, start)
         gemm((NO, TRANSPOSED, height, columns, k, 1.0, rest, ld, rest, ld, 0.0, at(out.strip, 0), height))
         for j in range(columns):
-            _add_column(out, start + j, count, at(out.strip, j * height - start), scale)
+            add_column(out, start + j, count, at(out.strip, j * height - start), scale)
 
 
 @inline_kernel
-def _add_column(out: Collector, j: int, count: int, column: np.ndarray, scale: float) -> None:
+def add_column(out: Collector, j: int, count: int, column: np.ndarray, scale: float) -> None:
+    """Add `column[j:count]` to column `out.places[j]` of the target, at the rows `out.places[j:count]`."""
     places = at(out.places, 0)
     if out.indptr.size == 0:
         values = at(out.values, places[j] * out.size)

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.kernels import general
+from daskdecomp.kernels import dense_blocks, general
 from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.single_row import SingleRow
 from daskdecomp.model.arrays import narrow
@@ -63,6 +63,8 @@ def off_diagonal(H: sp.csr_array | None) -> sp.csr_array | None:
 def plan_system(part: Partition, H: sp.csr_array | None, root_columns: int, bordered: bool = True) -> BlockSystem:
     """Do the symbolic work for the Hessian H, of which only the entries off the diagonal are used."""
     border = border_of(part, root_columns) if bordered else np.zeros(0, np.int32)
+    if H is not None and (system := dense_blocks.plan(part, H, border)):
+        return system
     H, offset, dense = off_diagonal(H), part.shared_columns.size, isinstance(part.A, np.ndarray)
     if H is not None or np.bincount(part.E.indices).max(initial=0) > 1 or (dense and part.T is not None):
         return general.plan(part, H, border, offset)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from daskdecomp import Block, Quadratic
 from daskdecomp.kernels import products, root, symbolic
+from daskdecomp.kernels.dense_blocks import DenseBlocks
 from daskdecomp.kernels.ordering import minimum_degree
 from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.symbolic import analyse
@@ -126,3 +127,26 @@ def test_products_with_columns_of_mostly_one_entry(seed, n, others):
     A, x, y = narrow(sp.csc_array(dense)), rng.normal(size=n), rng.normal(size=7)
     np.testing.assert_allclose(products.multiply(A, x), dense @ x, atol=1e-12)
     np.testing.assert_allclose(products.multiply_transposed(A, y, x.copy()), x + y @ dense, atol=1e-12)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6), st.booleans(), st.booleans())
+def test_dense_blocks_under_wide_sparse_coupling(seed, every_row, sparse_target):
+    rng, m = np.random.default_rng(seed), 330
+    halves = [rng.normal(size=(size, size // 2 + 1)) for size in (1, *rng.integers(50, 70, 3))]
+    mixed = rng.permutation(n := sum(map(len, halves)))
+    Q = sp.block_diag([half @ half.T for half in halves]).toarray()[mixed][:, mixed]
+    A = sparse(rng, m, n, 0.03) + np.eye(m, n) + np.eye(m, n, n - m)
+    A[::17] *= every_row
+    part, d = compact(to_partition(Block(Quadratic(Q), A), 0)), 1 / (Q.diagonal() + rng.uniform(0.1, 10, n))
+    d[5], free = 0, np.arange(n) != 5
+    system, pattern = plan_system(part, part.Q, 0), narrow(sp.csc_array(coupling_pattern(part, 0, m) + sp.eye_array(m)))
+    layout = (pattern.indptr, pattern.indices) if sparse_target else (NONE, NONE)
+    target, rx = Target(np.zeros(pattern.nnz if sparse_target else m**2), np.zeros(m), *layout), rng.normal(size=n)
+    assert isinstance(system, DenseBlocks)
+    system.solve(part, system.factorise(part, d, np.zeros(0), target), d, dx := rx.copy(), np.zeros(0))
+
+    H = Q[free][:, free] + np.diag(1 / d[free] - Q.diagonal()[free])
+    added = sp.csc_array((target.values, *layout[::-1])).toarray() if sparse_target else target.values.reshape(m, m).T
+    np.testing.assert_allclose(dx, np.insert(np.linalg.solve(H, rx[free]), 5, 0), atol=1e-9)
+    np.testing.assert_allclose(np.tril(added), np.tril(A[:, free] @ np.linalg.solve(H, A[:, free].T)), atol=1e-9)
