@@ -155,6 +155,5 @@ def _needed(matrix: sp.csr_array, removed: np.ndarray, tied: np.ndarray) -> tupl
     cut = matrix[removed]
     labels, starts = labels[tied], cut.indptr[:-1]
     touched = labels[cut.indices]
-    return removed[np.minimum.reduceat(touched, starts) < np.maximum.reduceat(touched, starts)], np.bincount(
-        labels
-    ).max()
+    spanning = np.minimum.reduceat(touched, starts) < np.maximum.reduceat(touched, starts)
+    return removed[spanning], np.bincount(labels).max()
