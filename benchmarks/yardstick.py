@@ -22,8 +22,8 @@ import daskdecomp as ddc
 from daskdecomp.kernels import barrier, products, steps
 from daskdecomp.kernels.dense_blocks import DenseBlocks
 from daskdecomp.kernels.equilibration import unit_scales
-from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.systems import plan_system
+from daskdecomp.linalg.schur import Target
 from daskdecomp.model.partition import Point
 
 TOL = 1e-6

@@ -9,7 +9,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskdecomp.compiling import announce_compiling
 from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
@@ -25,9 +24,11 @@ from daskdecomp.model.block import Block, holds_rows_on_disk
 from daskdecomp.model.catalog import Catalog, InMemory, Names
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.terms import Linear, Quadratic
+from daskdecomp.runtime.compiling import announce_compiling
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
+from daskdecomp.structure.detection import settle_structure
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 
@@ -230,9 +231,7 @@ class Problem:
 
     @classmethod
     def _from_flat(cls, model: FlatModel, structure: Structure | None, *where: Any) -> "Problem":
-        return cls._build(
-            lambda packer: assembly.from_flat(*matrices.settle_structure(model, structure), packer), *where
-        )
+        return cls._build(lambda packer: assembly.from_flat(*settle_structure(model, structure), packer), *where)
 
 
 def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Catalog]:

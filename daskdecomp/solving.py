@@ -9,15 +9,15 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from daskdecomp.driver import Driver, Options
 from daskdecomp.engine.clients import make_engine
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.errors import InputError
 from daskdecomp.methods.base import Settings
 from daskdecomp.methods.registry import select
 from daskdecomp.problem import Problem
-from daskdecomp.progress import reporter
 from daskdecomp.result import Record, Result
+from daskdecomp.run.driver import Driver, Options
+from daskdecomp.run.progress import reporter
 from daskdecomp.store.location import locate
 
 

@@ -17,10 +17,10 @@ from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
 from daskdecomp.formats.read import is_smps
-from daskdecomp.planning import plan
 from daskdecomp.problem import Problem, is_store
-from daskdecomp.progress import activity
 from daskdecomp.result import Result
+from daskdecomp.run.planning import plan
+from daskdecomp.run.progress import activity
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
 _SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch")

@@ -24,8 +24,8 @@ from daskdecomp.model.block import Block, block_size, place_name, to_partition
 from daskdecomp.model.catalog import Entry
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Elementwise, Linear, Quadratic, Sum, Term
+from daskdecomp.runtime.threads import alone, local_threads
 from daskdecomp.store.problems import Stored, StoreSink, unreachable
-from daskdecomp.threads import alone, local_threads
 
 _SAMPLES = 3
 

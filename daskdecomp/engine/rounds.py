@@ -18,8 +18,8 @@ from daskdecomp.engine.totals import Totals, merge_into
 from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
+from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.location import Location
-from daskdecomp.threads import local_threads
 
 Leaf = Callable[[], Totals]
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.kernels.blas import LOWER, potri
-from daskdecomp.kernels.schur import Collector, Target, add_column, collecting
-from daskdecomp.kernels.supernodal import LIFT, cholesky
+from daskdecomp.linalg.blas import LOWER, potri
+from daskdecomp.linalg.schur import Collector, Target, add_column, collecting
+from daskdecomp.linalg.supernodal import LIFT, cholesky
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed
 from daskdecomp.model.pieces import components

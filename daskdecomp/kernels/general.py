@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
-from daskdecomp.kernels import supernodal
-from daskdecomp.kernels.schur import Target, add_columns, collecting
-from daskdecomp.kernels.supernodal import Entries, substitute
-from daskdecomp.kernels.symbolic import Symbolic, analyse
+from daskdecomp.linalg import supernodal
+from daskdecomp.linalg.schur import Target, add_columns, collecting
+from daskdecomp.linalg.supernodal import Entries, substitute
+from daskdecomp.linalg.symbolic import Symbolic, analyse
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed, zeros
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.kernels.schur import Collector, Target, add_columns, add_outer, collecting, next_vector
+from daskdecomp.linalg.schur import Collector, Target, add_columns, add_outer, collecting, next_vector
 from daskdecomp.model.partition import Partition, zeros
 
 _SHORT = 16

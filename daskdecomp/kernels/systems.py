@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.kernels import dense_blocks, general
-from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.single_row import SingleRow
+from daskdecomp.linalg.schur import Target
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed
 from daskdecomp.model.pieces import label_pieces

@@ -12,10 +12,10 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import InputError
-from daskdecomp.kernels import root as root_kernels
 from daskdecomp.kernels.products import multiply, multiply_transposed
-from daskdecomp.kernels.schur import Target
 from daskdecomp.kernels.systems import coupling_pattern
+from daskdecomp.linalg import root as root_kernels
+from daskdecomp.linalg.schur import Target
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.errors import InputError
-from daskdecomp.threads import in_shares
+from daskdecomp.runtime.threads import in_shares
 
 MAX_INDEX = 2**31 - 1
 INFINITE_BOUND = 1e20

@@ -15,7 +15,7 @@ from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
 from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
 from daskdecomp.model.pieces import components
-from daskdecomp.threads import spread
+from daskdecomp.runtime.threads import spread
 
 Sink = Callable[[Partition], Source]
 """Keeps a partition, in memory or in a store."""

@@ -13,7 +13,7 @@ from daskdecomp.jit import at, kernel
 from daskdecomp.model.arrays import narrow, shape_of, sparse_matrix, vector
 from daskdecomp.model.partition import compressed
 from daskdecomp.model.pieces import components
-from daskdecomp.threads import in_shares
+from daskdecomp.runtime.threads import in_shares
 
 _DENSE_UP_TO = 600
 

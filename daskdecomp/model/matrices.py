@@ -1,4 +1,4 @@
-"""Checking a model that is given as flat matrices, and settling its structure."""
+"""Checking a model that is given as flat matrices."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.convexity import hessian, require_convex
-from daskdecomp.model.detection import detect
-from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.flat import FlatModel
 
 
 def checked_model(model: FlatModel) -> FlatModel:
@@ -41,17 +40,6 @@ def _interval(lower: Any, upper: Any, size: int, field: str, names: Any) -> tupl
     if names is not None and (crossed := lower > upper).any():
         field = f"{field} of {names[crossed.argmax()]}"
     return arrays.interval(lower, upper, size, field)
-
-
-def settle_structure(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure]:
-    """The given structure, or else the detected one, with A in the layout that it calls for."""
-    none = np.zeros(0, np.int64)
-    if isinstance(model.A, np.ndarray):
-        everything = np.arange(model.A.shape[0])
-        if given is None or np.array_equal(given.coupling_rows, everything):
-            return model, Structure(everything, none)
-        model = replace(model, A=arrays.narrow(sp.csr_array(model.A)))
-    return model, given or detect(model)
 
 
 def row_indices(coupling_rows: Any, p: int) -> np.ndarray:

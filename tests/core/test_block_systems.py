@@ -8,12 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskdecomp import Block, Quadratic
-from daskdecomp.kernels import products, root, symbolic
+from daskdecomp.kernels import products
 from daskdecomp.kernels.dense_blocks import DenseBlocks
-from daskdecomp.kernels.ordering import minimum_degree
-from daskdecomp.kernels.schur import Target
-from daskdecomp.kernels.symbolic import analyse
 from daskdecomp.kernels.systems import coupling_pattern, plan_system
+from daskdecomp.linalg import root, symbolic
+from daskdecomp.linalg.ordering import minimum_degree
+from daskdecomp.linalg.schur import Target
+from daskdecomp.linalg.symbolic import analyse
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.block import to_partition
 from daskdecomp.model.partition import compact

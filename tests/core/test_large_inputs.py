@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskdecomp as ddc
-from daskdecomp import threads
 from daskdecomp.model import arrays
 from daskdecomp.model.convexity import hessian, require_convex
+from daskdecomp.runtime import threads
 
 N = 150_000
 

@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 import daskdecomp as ddc
-from daskdecomp import saving
 from daskdecomp.methods.registry import METHODS
+from daskdecomp.run import saving
 
 
 def stop_at(iteration):
@@ -85,7 +85,7 @@ def test_a_checkpoint_of_another_problem_is_refused(fleet, tmp_path):
 RUN = """
 import contextlib, os, sys, time
 import daskdecomp as ddc
-from daskdecomp import saving
+from daskdecomp.run import saving
 from daskdecomp.store.location import Directory
 
 def callback(record):

@@ -10,8 +10,8 @@ import pytest
 
 import daskdecomp as ddc
 from daskdecomp.display import pattern
-from daskdecomp.progress import reporter
 from daskdecomp.result import Record
+from daskdecomp.run.progress import reporter
 
 
 @pytest.fixture(scope="module")

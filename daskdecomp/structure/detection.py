@@ -5,6 +5,7 @@ predicts the work of a Newton step if the sweep stopped there and all later ones
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,17 @@ _NONE = np.zeros(0, np.int64)
 class _Cut(NamedTuple):
     work: float
     removed: np.ndarray
+
+
+def settle_structure(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure]:
+    """The given structure, or else the detected one, with A in the layout that it calls for."""
+    none = np.zeros(0, np.int64)
+    if isinstance(model.A, np.ndarray):
+        everything = np.arange(model.A.shape[0])
+        if given is None or np.array_equal(given.coupling_rows, everything):
+            return model, Structure(everything, none)
+        model = replace(model, A=narrow(sp.csr_array(model.A)))
+    return model, given or detect(model)
 
 
 def detect(model: FlatModel) -> Structure:

@@ -8,7 +8,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.methods.coupling import choose
 from daskdecomp.methods.registry import METHODS, method_class, select
 from daskdecomp.model.catalog import Catalog
-from daskdecomp.threads import local_threads
+from daskdecomp.runtime.threads import local_threads
 
 _DEFAULT = next(iter(METHODS))
 

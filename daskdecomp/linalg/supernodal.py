@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.kernels.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
-from daskdecomp.kernels.schur import STRIP, Collector, add_outer
-from daskdecomp.kernels.symbolic import Symbolic
+from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
+from daskdecomp.linalg.schur import STRIP, Collector, add_outer
+from daskdecomp.linalg.symbolic import Symbolic
 
 # A pivot below this share of the terms that made it is rounding error, as in a dependent row.
 _LOST = 1e-15

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
-from daskdecomp.kernels.ordering import minimum_degree
+from daskdecomp.linalg.ordering import minimum_degree
 from daskdecomp.model.arrays import narrow
 
 # In supernodes, and in operations: below these, a second ordering costs more than it saves.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.kernels.blas import LOWER, NO, TRANSPOSED, gemm, syrk
+from daskdecomp.linalg.blas import LOWER, NO, TRANSPOSED, gemm, syrk
 
 PANEL = 256
 STRIP = 64

@@ -18,7 +18,7 @@ from daskdecomp.methods.measure import Quality, measure
 from daskdecomp.methods.registry import method_class
 from daskdecomp.model.partition import Point, auxiliary
 from daskdecomp.result import Record, Result, history_array
-from daskdecomp.saving import Progress, Saver
+from daskdecomp.run.saving import Progress, Saver
 from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import HeldShard, Vector
 

@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 
 from daskdecomp.jit import at, kernel
-from daskdecomp.kernels import supernodal
-from daskdecomp.kernels.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
-from daskdecomp.kernels.schur import Target, collecting
-from daskdecomp.kernels.supernodal import cholesky
-from daskdecomp.kernels.symbolic import analyse
+from daskdecomp.linalg import supernodal
+from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
+from daskdecomp.linalg.schur import Target, collecting
+from daskdecomp.linalg.supernodal import cholesky
+from daskdecomp.linalg.symbolic import analyse
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import zeros
-from daskdecomp.threads import in_shares
+from daskdecomp.runtime.threads import in_shares
 
 Solver = Callable[[np.ndarray], np.ndarray]
 

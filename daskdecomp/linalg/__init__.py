@@ -1,0 +1,1 @@
+"""Ordering, factorising and solving symmetric systems. Nothing here knows of optimisation."""

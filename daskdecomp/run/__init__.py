@@ -1,0 +1,1 @@
+"""A run: the one loop of every method, its saves, its progress and its plan."""

@@ -1,0 +1,1 @@
+"""The process that a solve lives in: threads, the compiler, and limits on time."""
