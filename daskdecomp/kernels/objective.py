@@ -39,7 +39,7 @@ def _inside(term: Any, x: np.ndarray) -> np.ndarray:
 
 def evaluate(part: Partition, x: np.ndarray, chunked: Mapping[int, Slope] | None = None) -> Slope:
     """`chunked` has, for each block with a large F, the sum over its chunks of rows."""
-    value, gradient, size = float(np.dot(part.c, x)), part.c, part.c
+    value, gradient, size = float(np.dot(part.c, x)) + part.constant, part.c, part.c
     if part.Q is not None:
         bent = multiply(part.Q, x)
         value, gradient, size = value + 0.5 * float(np.dot(bent, x)), gradient + bent, np.abs(size) + np.abs(bent)

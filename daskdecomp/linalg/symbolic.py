@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg.ordering import minimum_degree
 from daskdecomp.model.arrays import narrow
+from daskdecomp.model.pieces import find
 
 # In supernodes, and in operations: below these, a second ordering costs more than it saves.
 _LARGE_TREE, _COSTLY_NODE = 200, 1e4
@@ -34,12 +35,30 @@ class Symbolic(NamedTuple):
     operations: float
 
 
+class Tree(NamedTuple):
+    """The supernodes of a factor, children first. `above` is each one's parent, or their count for a root."""
+
+    order: np.ndarray
+    first: np.ndarray
+    widths: np.ndarray
+    heights: np.ndarray
+    above: np.ndarray
+
+    @property
+    def operations(self) -> np.ndarray:
+        return self.widths * ((self.heights + self.widths / 2.0) ** 2 + self.widths**2 / 12.0)
+
+    @property
+    def entries(self) -> np.ndarray:
+        return self.widths * (self.heights + (self.widths + 1) / 2.0)
+
+
 def analyse(pattern: Any, border: Any, sign: np.ndarray, stage: np.ndarray) -> Symbolic:
     """`pattern` is symmetric CSR; `border` is CSR with a row for each border node. Only indices are read."""
-    plain = _in_order(pattern, border, sign, minimum_degree(pattern.indptr, pattern.indices, stage))
+    plain = in_order(pattern, border, sign, minimum_degree(pattern.indptr, pattern.indices, stage))
     largest_tree = np.diff(np.flatnonzero(plain.inner == 0), prepend=-1).max(initial=0)
     if border.nnz and largest_tree > _LARGE_TREE and plain.operations > _COSTLY_NODE * sign.size:
-        other = _in_order(pattern, border, sign, _order_with_border(pattern, border, stage))
+        other = in_order(pattern, border, sign, _order_with_border(pattern, border, stage))
         return min(plain, other, key=lambda plan: plan.operations)
     return plain
 
@@ -51,35 +70,46 @@ def _order_with_border(pattern: Any, border: Any, stage: np.ndarray) -> np.ndarr
     return order[order < stage.size]
 
 
-def _in_order(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Symbolic:
-    n = sign.size
+def in_order(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Symbolic:
+    tree = elimination_tree(pattern, border, sign, order)
+    n, count, (order, first, widths, heights, above) = sign.size, tree.widths.size, tree
     indptr = np.r_[pattern.indptr.astype(np.int64), border.indptr[1:].astype(np.int64) + pattern.indptr[-1]]
-    indices = np.r_[pattern.indices, border.indices]
-    place, parent, counts, *work = (np.empty(n + 1, np.int32) for _ in range(6))
-    _tree(indptr, indices, order, place, parent, counts, *work)
-    first, owner, sign = work[0], work[1], sign[order].astype(float)
-    count = _supernodes(parent, counts, sign, first, np.empty(n + 1))
-    first = first[: count + 1].copy()
-    widths, heights = np.diff(first).astype(np.int64), counts[first[1:] - 1].astype(np.int64)
-    owner[:n], owner[n] = np.repeat(np.arange(count), widths), count
+    place, owner = np.empty(n, np.int32), np.r_[np.repeat(np.arange(count), widths), count].astype(np.int32)
+    place[order] = np.arange(n)
     row_start = np.r_[0, np.cumsum(heights)]
-    rows, inner = np.empty(row_start[-1], np.int32), np.zeros(count, np.int32)
-    above = owner[parent[first[1:] - 1]]
-    _fill_rows(indptr, indices, order, place, owner, above, row_start[:-1].copy(), rows, inner, work[2])
+    rows, inner, visited = np.empty(row_start[-1], np.int32), np.zeros(count, np.int32), np.empty(count, np.int32)
+    indices = np.r_[pattern.indices, border.indices]
+    _fill_rows(indptr, indices, order, place, owner, above, row_start[:-1].copy(), rows, inner, visited)
     roots = np.flatnonzero(inner == 0)
     trees = np.diff(np.r_[0, np.cumsum(widths * (widths + heights))[roots]])
     return Symbolic(
         order,
         first,
-        sign[first[:-1]],
+        sign[order[first[:-1]]].astype(float),
         rows,
         row_start,
         inner,
         np.r_[0, np.cumsum(widths * (widths + inner))],
         int(trees[heights[roots] > 0].max(initial=0)),
         int(heights.max(initial=0)),
-        float(widths @ ((heights + widths / 2.0) ** 2 + widths**2 / 12.0)),
+        float(tree.operations.sum()),
     )
+
+
+def elimination_tree(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Tree:
+    """Count the factor, in time that is nearly linear in the matrix however much it fills."""
+    n, order = sign.size, order.astype(np.int32)
+    place, parent, counts, *work = (np.empty(n + 1, np.int32) for _ in range(6))
+    _tree(pattern.indptr, pattern.indices, order, place, parent, *work)
+    reach, latest = narrow(border.T.tocsr()), np.full(n + border.shape[0], -1, np.int32)
+    _count(
+        (pattern.indptr, pattern.indices), (reach.indptr, reach.indices), order, place, parent, counts, work[0], latest
+    )
+    count = _supernodes(parent, counts, sign[order].astype(float), work[0], np.empty(n + 1))
+    first = work[0][: count + 1].copy()
+    widths, heights = np.diff(first).astype(np.int64), counts[first[1:] - 1].astype(np.int64)
+    owner = np.r_[np.repeat(np.arange(count), widths), count].astype(np.int32)
+    return Tree(order, first, widths, heights, owner[parent[first[1:] - 1]])
 
 
 @kernel
@@ -89,29 +119,23 @@ def _tree(
     order: np.ndarray,
     place: np.ndarray,
     parent: np.ndarray,
-    counts: np.ndarray,
     one: np.ndarray,
     two: np.ndarray,
     three: np.ndarray,
 ) -> None:
-    """Find the elimination tree (a root's parent is n) and column counts, and postorder them all."""
+    """Find the elimination tree (a root's parent is n) and postorder it."""
     n = order.size
     for i in range(n):
-        place[order[i]], counts[i] = i, 0
-    # Row i of the factor is the paths from its entries up the tree, which grows as the rows go by.
-    visited, tree = at(one, 0), at(two, 0)
-    for i in range(indptr.size - 1):
-        node = order[i] if i < n else i
-        if i < n:
-            visited[i], tree[i] = i, n
-        for k in range(indptr[node], indptr[node + 1]):
+        place[order[i]] = i
+    shortcut, tree = at(one, 0), at(two, 0)
+    for i in range(n):
+        shortcut[i] = tree[i] = n
+        for k in range(indptr[order[i]], indptr[order[i] + 1]):
             j = place[indices[k]]
-            while j < min(i, n) and visited[j] != i:
-                visited[j] = i
-                counts[j] += 1
-                if tree[j] == n:
-                    tree[j] = min(i, n)
-                j = tree[j]
+            while j < i:
+                if shortcut[j] == n:
+                    tree[j] = i
+                shortcut[j], j = i, shortcut[j]
     # A subtree takes the places just below its parent's; later children go nearer to it.
     below, new = at(one, 0), at(three, 0)
     for i in range(n + 1):
@@ -124,9 +148,43 @@ def _tree(
         below[tree[i]] -= below[i]
         below[i] = new[i]
     for i in range(n):
-        parent[new[i]], one[new[i]], place[order[i]] = new[tree[i]], counts[i], new[i]
+        parent[new[i]], place[order[i]] = new[tree[i]], new[i]
     for i in range(n):
-        order[place[i]], counts[i] = i, one[i]
+        order[place[i]] = i
+
+
+@kernel
+def _count(
+    pattern: tuple,
+    reach: tuple,
+    order: np.ndarray,
+    place: np.ndarray,
+    parent: np.ndarray,
+    counts: np.ndarray,
+    sets: np.ndarray,
+    latest: np.ndarray,
+) -> None:
+    """The entries below the diagonal in each column of the factor (Gilbert, Ng and Peyton, 1994).
+
+    A row of the factor is the paths from its entries up the tree. So each entry adds 1 to all nodes above it, and 1
+    is taken off where its path meets that of the row's previous entry, and where the row ends.
+    """
+    n = order.size
+    for j in range(n + 1):
+        counts[j], sets[j] = 0, j
+    for j in range(n):
+        counts[j] -= latest[j] >= 0
+        for outer in range(2):
+            indptr, indices = reach if outer else pattern
+            for k in range(indptr[order[j]], indptr[order[j] + 1]):
+                i = n + indices[k] if outer else np.int64(place[indices[k]])
+                if i > j:
+                    counts[j] += 1
+                    if latest[i] >= 0:
+                        counts[find(sets, np.int64(latest[i]))] -= 1
+                    latest[i] = j
+        sets[j] = parent[j]
+        counts[parent[j]] += counts[j]
 
 
 @kernel

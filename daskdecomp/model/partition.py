@@ -68,6 +68,8 @@ class Partition:
     shared_columns: np.ndarray = field(default_factory=_no_indices)
     Q: sp.csr_array | None = None
     terms: tuple[Placed, ...] = ()
+    constant: float = 0.0
+    """What presolve took out of the objective. A user's partitions have none."""
 
     @property
     def n(self) -> int:

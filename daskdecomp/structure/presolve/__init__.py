@@ -1,0 +1,119 @@
+"""Presolve and postsolve of one partition, which may be a whole model. Coupling rows and shared variables stay."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.model.partition import Partition, Point, as_array, as_positions, compressed
+from daskdecomp.runtime.watch import heed
+from daskdecomp.structure.presolve import ledger, reductions, search
+from daskdecomp.structure.presolve.ledger import REASONS, Ledger, Solution
+
+__all__ = ["REASONS", "Undo", "postsolve", "presolve"]
+
+# A cascade gains a step or more with each sweep, and each sweep reads every line.
+_SWEEPS = 200
+# Parallel lines are sought again only if this share of all lines has gone since the last search.
+_WORTH_ANOTHER_SEARCH = 0.05
+
+
+@dataclass(frozen=True)
+class Undo:
+    """The way back. `columns` and `rows` are those of the partition that are left."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    steps: Any
+    saved: Any
+    reasons: np.ndarray
+    """How many reductions there were of each of `REASONS`."""
+
+
+def presolve(part: Partition) -> tuple[Partition, Undo] | None:
+    """The smaller partition, whose objective has the same value; None if nothing can be removed."""
+    m = _ledger(part)
+    tally, searched = m.tally[0], -np.inf
+    for _ in range(_SWEEPS):
+        heed()
+        if search.sweep(m):
+            continue
+        if tally["steps"] - searched < _WORTH_ANOTHER_SEARCH * m.lines.size:
+            break
+        searched = int(tally["steps"])
+        for start, stop in ((part.n, m.lines.size), (0, part.n)):
+            if count := np.count_nonzero(m.lines["state"][start:stop] == ledger.PLAIN):
+                table = np.full(4 << int(count).bit_length(), -1, np.int32)
+                search.merge_parallel(m, start, stop, table, np.zeros(m.lines.size))
+    if tally["steps"] == 0:
+        return None
+    left = m.lines["state"] != ledger.GONE
+    columns, rows = (np.flatnonzero(mask).astype(np.int32) for mask in (left[: part.n], left[part.n :]))
+    undo = Undo(columns, rows, m.steps[: tally["steps"]].copy(), m.saved[: tally["saved"]].copy(), m.reasons)
+    return _what_is_left(part, m, undo), undo
+
+
+def postsolve(part: Partition, undo: Undo, value: Point, dual: Point, ray: bool = False) -> Point:
+    """The point of the whole partition. `value` is x and the rows' activity, `dual` the reduced costs and y."""
+    out = Solution(np.zeros(part.n + part.p), np.zeros(part.n + part.p), 0.0 if ray else 1.0)
+    for whole, left in ((out.value, value), (out.dual, dual)):
+        whole[undo.columns], whole[part.n :][undo.rows] = left
+    reductions.undo(undo.steps, undo.saved, out)
+    return Point(out.value[: part.n].copy(), out.dual[part.n :].copy())
+
+
+def _ledger(part: Partition) -> Ledger:
+    n, size, E = part.n, part.n + part.p, part.E
+    lines = np.zeros(size, ledger.LINE)
+    lines["head"], lines["dirty"], lines["cost"][:n] = -1, ledger.LOOK, part.c
+    lines["lower"][:n], lines["lower"][n:] = part.lower, part.row_lower
+    lines["upper"][:n], lines["upper"][n:] = part.upper, part.row_upper
+    state = np.zeros(size, np.uint8)
+    state[:n] = np.diff(part.A.indptr) > 0 if sp.issparse(part.A) else part.A.size > 0
+    if part.Q is not None:
+        state[:n] |= np.diff(part.Q.indptr) > 0
+    if part.T is not None:
+        state[n:] = np.diff(part.T.indptr) > 0
+    for placed in part.terms:
+        state[placed.columns] = ledger.PINNED
+    lines["state"] = state
+    # An entry is saved at most twice as it goes. The rest is for substitutions, which stop when it is used up.
+    room = np.empty(E.nnz, ledger.ENTRY), np.zeros(size + 1, ledger.STEP), np.empty(4 * E.nnz + size, ledger.SAVED)
+    m = Ledger(lines, *room, np.zeros(1, ledger.TALLY), np.zeros(len(REASONS), np.int64))
+    m.tally["columns"] = n
+    ledger.link(m, E.indptr, E.indices, E.data)
+    return m
+
+
+def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
+    columns, rows, (n, p) = undo.columns, undo.rows, (undo.columns.size, undo.rows.size)
+    place = np.empty(part.n, np.int32)
+    place[columns] = np.arange(n)
+    alive = np.flatnonzero(m.entries["value"])
+    starts = np.r_[0, np.cumsum(m.lines["count"][part.n :][rows])]
+    E = compressed(sp.csr_array, m.entries["value"][alive], place[m.entries["column"][alive]], starts, (p, n))
+    E.sort_indices()
+
+    def thinned(matrix: Any, kept: np.ndarray, shape: tuple[int, int], renumber: bool = False) -> Any:
+        """Only lines without entries here have gone."""
+        indices = place[matrix.indices] if renumber else matrix.indices
+        return compressed(type(matrix), matrix.data, indices, np.r_[matrix.indptr[kept], matrix.nnz], shape)
+
+    A, lower, upper = part.A, m.lines["lower"], m.lines["upper"]
+    return replace(
+        part,
+        c=m.lines["cost"][columns],
+        lower=lower[columns],
+        upper=upper[columns],
+        E=E,
+        row_lower=lower[part.n :][rows],
+        row_upper=upper[part.n :][rows],
+        A=thinned(A, columns, (A.shape[0], n)) if sp.issparse(A) else A[:, :n],
+        columns=as_positions(as_array(part.columns)[columns]),
+        rows=as_positions(as_array(part.rows)[rows]),
+        T=None if part.T is None else thinned(part.T, rows, (p, part.T.shape[1])),
+        Q=None if part.Q is None else thinned(part.Q, columns, (n, n), renumber=True),
+        terms=tuple(placed._replace(columns=place[placed.columns]) for placed in part.terms),
+        constant=part.constant + float(m.tally[0]["constant"]),
+    )
