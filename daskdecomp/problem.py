@@ -28,7 +28,7 @@ from daskdecomp.runtime.compiling import announce_compiling
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
-from daskdecomp.structure.detection import settle_structure
+from daskdecomp.structure.sweep import settle_structure
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 

@@ -36,6 +36,7 @@ def solve(
     *,
     textbook: bool = False,
     scratch: str | os.PathLike | None = None,
+    presolve: bool = True,
 ) -> Result:
     """Solve a problem. The default method makes three to five passes over the data in each of tens of iterations.
 
@@ -64,6 +65,8 @@ def solve(
         Follow the parameter rules of the method's paper exactly.
     scratch
         The directory for state that does not fit in memory. The default is Dask's temporary directory.
+    presolve
+        Let the interior-point method remove rows and columns first. The answer is in the whole model either way.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a daskdecomp.Problem, found {type(problem).__name__}")
@@ -83,7 +86,10 @@ def solve(
             return callback and callback(record)
 
         driver = Driver(
-            engine, Options(name, Settings(float(tol), bool(textbook)), *limits, location, warm_start, announce)
+            engine,
+            Options(
+                name, Settings(float(tol), bool(textbook), bool(presolve)), *limits, location, warm_start, announce
+            ),
         )
         with _deferring_interrupt(driver):
             return driver.run()

@@ -13,13 +13,12 @@ import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg import supernodal
+from daskdecomp.linalg.elimination import Matrices, choose
 from daskdecomp.linalg.schur import Target, add_columns, collecting
 from daskdecomp.linalg.supernodal import Entries, substitute
-from daskdecomp.linalg.symbolic import Symbolic, analyse
+from daskdecomp.linalg.symbolic import Symbolic, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed, zeros
-
-_LONG_COLUMN = 200
 
 
 @dataclass(frozen=True)
@@ -101,65 +100,17 @@ def _solve(
 def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray, offset: int) -> General:
     """Order and analyse the system. With an empty `border`, A and T are left out of the factorisation."""
     n, p, width = part.n, part.p, border.size
-    lengths = np.bincount(part.E.indices, minlength=n)
-    curved = np.zeros(n, bool) if off_diagonal is None else np.diff(off_diagonal.indptr) > 0
-    long = _long_columns(part.E, lengths)
-    kept = np.flatnonzero(curved | long).astype(np.int32)
     A = narrow(sp.csc_array(part.A)) if isinstance(part.A, np.ndarray) and width else None
     coupling = zeros(sp.csc_array, 0, n) if width == 0 else part.A if A is None else A
     coupling = compressed(sp.csc_array, coupling.data, coupling.indices + np.int32(offset), coupling.indptr, (width, n))
     T = zeros(sp.csr_array, p, 0) if part.T is None or width == 0 else part.T
-
-    # Node by node: `inner` is explicit entries among nodes, `outer` those in the border, F the simple columns.
-    F, outer = part.E, compressed(sp.csr_array, T.data, T.indices, T.indptr, (p, width))
-    inner = zeros(sp.csr_array, p, p)
-    if kept.size:
-        F = _with_data(F, F.data * ~(curved | long)[F.indices])
-        F = narrow(sp.vstack([zeros(sp.csr_array, kept.size, n), F], format="csr"))
-        H = zeros(sp.csr_array, n, n) if off_diagonal is None else off_diagonal
-        H, E = (H, part.E) if kept.size == n else (H[kept][:, kept], part.E[:, kept])
-        inner = sp.block_array([[-H, E.T.tocsr()], [E, inner]], format="csr") if p else -H
-        outer = sp.vstack([(coupling if kept.size == n else coupling[:, kept]).T, outer], format="csr")
-    pattern, reach = inner, outer
-    if F.nnz:
-        ones = _ones(F)
-        pattern, reach = _union(inner, ones @ ones.T), _union(outer, ones @ _ones(coupling).T)
-    pattern, reach = narrow(pattern), narrow(reach.T.tocsr())
-
-    sign = np.r_[np.full(kept.size, -1), np.ones(p, int)]
-    stage = np.r_[2 * long[kept], np.ones(p, int)]
-    symbolic, exposed = analyse(pattern, reach, sign, stage), bool(long.any() or T.nnz)
-    if curved.any() and p and symbolic.operations > 2e4 * sign.size:
-        # Variables before rows is the stable order, but can fill far more than a free one.
-        free = analyse(pattern, reach, sign, np.zeros(sign.size, int))
-        if 4 * free.operations < symbolic.operations:
-            symbolic, exposed = free, True
-    entries = _entries(symbolic.order, narrow(inner), narrow(outer), F, coupling)
-    operations = symbolic.operations + 30.0 * float(np.sum((lengths * ~long + np.diff(coupling.indptr)) ** 2.0))
+    T = compressed(sp.csr_array, T.data, T.indices, T.indptr, (p, width))
+    graph, tree, exposed = choose(Matrices(part.E, off_diagonal, coupling, T))
+    symbolic = with_rows(graph.pattern, graph.reach, graph.sign, tree)
+    entries = _entries(symbolic.order, graph.inner, graph.outer, graph.F, coupling)
     work = 8 * (symbolic.tree_size + 2 * int(symbolic.value_start[-1])) + 12 * (entries.nodes.size + entries.data.size)
-    return General(border, offset, exposed, operations, work, symbolic, entries, kept, A)
-
-
-def _long_columns(E: sp.csr_array, lengths: np.ndarray) -> np.ndarray:
-    """Columns that would fill the rows' matrix; none if there are so many that it is full anyway."""
-    long = lengths > _LONG_COLUMN
-    if long.any() and 2 * long.sum() > np.count_nonzero(_ones(E) @ long):
-        long[:] = False
-    return long
-
-
-def _ones(matrix: Any) -> Any:
-    return compressed(type(matrix), np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr, matrix.shape)
-
-
-def _union(first: Any, second: Any) -> Any:
-    return _ones(first) + second if first.nnz else second
-
-
-def _with_data(matrix: sp.csr_array, data: np.ndarray) -> sp.csr_array:
-    changed = compressed(sp.csr_array, data, matrix.indices.copy(), matrix.indptr.copy(), matrix.shape)
-    changed.eliminate_zeros()
-    return changed
+    operations = symbolic.operations + graph.assembly
+    return General(border, offset, exposed, operations, work, symbolic, entries, graph.kept, A)
 
 
 def _entries(order: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:

@@ -1,4 +1,4 @@
-"""A fill-reducing order by approximate minimum degree (Amestoy, Davis and Duff, 1996), in stages."""
+"""Fill-reducing orders: approximate minimum degree (Amestoy, Davis and Duff, 1996) in stages, and dissection."""
 
 import numpy as np
 
@@ -7,18 +7,42 @@ from daskdecomp.jit import at, inline_kernel, kernel
 _WORK_VECTORS = 17
 
 
+def nested_dissection(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+    """METIS's order of a symmetric pattern; None on a platform that has no wheel of PyMetis."""
+    try:
+        import pymetis
+    except ImportError:
+        return None
+    nodes = np.repeat(np.arange(indptr.size - 1), np.diff(indptr))
+    off = nodes != indices
+    starts = np.r_[0, np.cumsum(np.bincount(nodes[off], minlength=indptr.size - 1))]
+    kind = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(starts.astype(kind), indices[off].astype(kind))
+    options = pymetis.Options(pfactor=200)  # nodes of twenty times the mean degree go last
+    return np.asarray(pymetis.nested_dissection(adjacency=adjacency, options=options)[0])
+
+
 def minimum_degree(indptr: np.ndarray, indices: np.ndarray, stage: np.ndarray) -> np.ndarray:
     """Order the nodes of a symmetric pattern, all of one stage before any of the next."""
-    n = stage.size
-    # Nodes next to nearly everything would make the search quadratic; they go last anyway.
-    crowded = np.diff(indptr) > max(200, 10 * np.sqrt(n))
+    n, degrees = stage.size, np.diff(indptr)
+    crowded = _crowded(degrees)
     late = crowded & (stage >= stage[~crowded].max(initial=0))
     order, work = np.empty(n, np.int32), np.full(_WORK_VECTORS * (n + 1), -1, np.int64)
     pool = np.empty(2 * (indices.size + n), np.int32)
     count = _eliminate(indptr, indices.copy(), stage.astype(np.int32), late, order, work, pool)
     rest = np.flatnonzero(late)
-    order[count:] = rest[np.argsort(stage[rest], kind="stable")]
+    order[count:] = rest[np.lexsort((degrees[rest], stage[rest]))]
     return order
+
+
+def _crowded(degrees: np.ndarray) -> np.ndarray:
+    """Nodes that go last, unsearched: the search takes the square of a node's degree.
+
+    Those next to nearly everything belong there. Other large ones join them if even a dense block of them is cheap.
+    """
+    root = np.sqrt(degrees.size)
+    large = degrees > max(200, root)
+    return large if np.count_nonzero(large) ** 3.0 < 3e3 * degrees.size else degrees > max(200, 10 * root)
 
 
 @kernel

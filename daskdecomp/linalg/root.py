@@ -12,7 +12,7 @@ from daskdecomp.linalg import supernodal
 from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
 from daskdecomp.linalg.schur import Target, collecting
 from daskdecomp.linalg.supernodal import cholesky
-from daskdecomp.linalg.symbolic import analyse
+from daskdecomp.linalg.symbolic import by_degree, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import zeros
 from daskdecomp.runtime.threads import in_shares
@@ -97,7 +97,8 @@ class SparseRoot:
         pattern.sort_indices()
         self.indptr, self.indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
         sign = np.where(np.arange(size) < negative, -1, 1)
-        self.symbolic = analyse(narrow((pattern + pattern.T).tocsr()), zeros(sp.csr_array, 0, size), sign, sign > 0)
+        graph = narrow((pattern + pattern.T).tocsr()), zeros(sp.csr_array, 0, size), sign
+        self.symbolic = with_rows(*graph, by_degree(*graph, sign > 0))
         place = np.empty(size, np.int32)
         place[self.symbolic.order] = np.arange(size)
         columns = np.repeat(np.arange(size), np.diff(self.indptr))

@@ -12,6 +12,8 @@ from daskdecomp.model.pieces import find
 
 # In supernodes, and in operations: below these, a second ordering costs more than it saves.
 _LARGE_TREE, _COSTLY_NODE = 200, 1e4
+# In operations at the rate of BLAS: for the square of a supernode's height, and for an entry of the factor.
+_SCATTERED, _SOLVED = 15.0, 200.0
 
 
 class Symbolic(NamedTuple):
@@ -49,17 +51,23 @@ class Tree(NamedTuple):
         return self.widths * ((self.heights + self.widths / 2.0) ** 2 + self.widths**2 / 12.0)
 
     @property
-    def entries(self) -> np.ndarray:
-        return self.widths * (self.heights + (self.widths + 1) / 2.0)
+    def factorising(self) -> np.ndarray:
+        """With the scattering of each supernode's update, which BLAS does not do."""
+        return self.operations + _SCATTERED * self.heights**2.0
+
+    @property
+    def solving(self) -> np.ndarray:
+        """The cost of one iteration's solves."""
+        return _SOLVED * self.widths * (self.heights + (self.widths + 1) / 2.0)
 
 
-def analyse(pattern: Any, border: Any, sign: np.ndarray, stage: np.ndarray) -> Symbolic:
+def by_degree(pattern: Any, border: Any, sign: np.ndarray, stage: np.ndarray) -> Tree:
     """`pattern` is symmetric CSR; `border` is CSR with a row for each border node. Only indices are read."""
-    plain = in_order(pattern, border, sign, minimum_degree(pattern.indptr, pattern.indices, stage))
-    largest_tree = np.diff(np.flatnonzero(plain.inner == 0), prepend=-1).max(initial=0)
-    if border.nnz and largest_tree > _LARGE_TREE and plain.operations > _COSTLY_NODE * sign.size:
-        other = in_order(pattern, border, sign, _order_with_border(pattern, border, stage))
-        return min(plain, other, key=lambda plan: plan.operations)
+    plain = elimination_tree(pattern, border, sign, minimum_degree(pattern.indptr, pattern.indices, stage))
+    largest_tree = np.diff(np.flatnonzero(plain.above == plain.above.size), prepend=-1).max(initial=0)
+    if border.nnz and largest_tree > _LARGE_TREE and plain.operations.sum() > _COSTLY_NODE * sign.size:
+        other = elimination_tree(pattern, border, sign, _order_with_border(pattern, border, stage))
+        return min(plain, other, key=lambda tree: tree.factorising.sum())
     return plain
 
 
@@ -70,8 +78,7 @@ def _order_with_border(pattern: Any, border: Any, stage: np.ndarray) -> np.ndarr
     return order[order < stage.size]
 
 
-def in_order(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Symbolic:
-    tree = elimination_tree(pattern, border, sign, order)
+def with_rows(pattern: Any, border: Any, sign: np.ndarray, tree: Tree) -> Symbolic:
     n, count, (order, first, widths, heights, above) = sign.size, tree.widths.size, tree
     indptr = np.r_[pattern.indptr.astype(np.int64), border.indptr[1:].astype(np.int64) + pattern.indptr[-1]]
     place, owner = np.empty(n, np.int32), np.r_[np.repeat(np.arange(count), widths), count].astype(np.int32)

@@ -15,6 +15,7 @@ from daskdecomp.model.partition import Point
 class Settings:
     tol: float = 1e-6
     textbook: bool = False
+    presolve: bool = False
 
 
 class Report(NamedTuple):
@@ -39,7 +40,7 @@ class Method(ABC):
     slots and the method's attributes are caches that `prepare` and `resume` rebuild.
 
     The slot "iterate" has fields `x` and `y` that begin with the partition's variables and the duals of
-    its rows. With `Report.root`, that is the point that the driver judges and returns.
+    its rows, or that `expose` maps to them. With `Report.root`, that is the point that the driver judges and returns.
     """
 
     state_type: ClassVar[Any]
@@ -70,3 +71,7 @@ class Method(ABC):
     def resume(self, state: Any) -> Any:
         """Rebuild caches after the state and slots were read from a checkpoint."""
         return state
+
+    def expose(self, slot: str, root: Point, ray: bool = False) -> tuple[str, Point]:
+        """The slot and the root's point that give an iterate in the user's model. With `ray`, costs count as 0."""
+        return slot, root

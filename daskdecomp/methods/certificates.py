@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import optimality
 from daskdecomp.kernels.products import Products
 from daskdecomp.methods import rewriting
-from daskdecomp.methods.base import Report, Settings
+from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior.method import InteriorPoint
 from daskdecomp.methods.measure import Yardstick, measure, point_of, root_products, sum_products
 from daskdecomp.model.catalog import Catalog
@@ -45,36 +44,43 @@ class Proof(NamedTuple):
     """If unbounded, the root's share of a feasible point; the rest is in the slot "feasible"."""
 
 
-def find_proof(engine: Engine, root: Point, tol: float, must_stop: Callable[[], bool]) -> Proof | None:
+def find_proof(method: Method, root: Point, must_stop: Callable[[], bool]) -> Proof | None:
     """Look for a certificate. This overwrites the running method's slots."""
-    if proof := _check(engine, "infeasible", root):
+    engine, tol = method.engine, method.settings.tol
+    if proof := _check(method, "infeasible", root):
         return proof
     # Penalised rows lead to a ray if there is one, but approach a feasible point only slowly.
     feasible = None
-    for report in itertools.chain.from_iterable(
-        _auxiliary(engine, rewriting.without_objective, softness, must_stop) for softness in (_SOFTNESS, 0.0)
+    for helper, report in itertools.chain.from_iterable(
+        _auxiliary(method, rewriting.without_objective, softness, must_stop) for softness in (_SOFTNESS, 0.0)
     ):
-        if report.quality.primal <= 0.1 * tol and measure(engine, "iterate", report.root)[0].primal <= tol:
-            feasible = report.root
-            engine.alias("feasible", "iterate")
-            break
-        if report.quality.dual < 1e-6 and (proof := _check(engine, "infeasible", report.root)):
+        if report.quality.primal <= 0.1 * tol:
+            found, point = measure(engine, *helper.expose("iterate", report.root))
+            if found.primal <= tol:
+                feasible = point
+                engine.alias("feasible", "answer")
+                break
+        if report.quality.dual < 1e-6 and (proof := _check(helper, "infeasible", report.root)):
             return proof
     if feasible is None:
         return None
     unit = engine.catalog.cost_unit
     for reward in (0.0, 1e-3 * unit) if "NegLog" in engine.catalog.traits else (0.0,):
-        for report in _auxiliary(engine, functools.partial(rewriting.steepest_ray, logarithms=reward), 0.0, must_stop):
+        steepest = functools.partial(rewriting.steepest_ray, logarithms=reward)
+        for helper, report in _auxiliary(method, steepest, 0.0, must_stop):
             found = report.quality
-            if found.objective < 0 and found.primal < 1e-8 and (proof := _check(engine, "unbounded", report.root)):
+            if found.objective < 0 and found.primal < 1e-8 and (proof := _check(helper, "unbounded", report.root)):
                 return proof._replace(feasible=feasible)
             if found.worst < 1e-14:
                 break
     return None
 
 
-def _auxiliary(engine: Engine, rewrite: Callable, softness: float, must_stop: Callable[[], bool]) -> Iterator[Report]:
-    method = InteriorPoint(engine, Settings(tol=1e-13), rewrite, softness, Yardstick(engine.catalog.cost_unit))
+def _auxiliary(
+    main: Method, rewrite: Callable, softness: float, must_stop: Callable[[], bool]
+) -> Iterator[tuple[Method, Report]]:
+    settings = Settings(tol=1e-13, presolve=main.settings.presolve)
+    method = InteriorPoint(main.engine, settings, rewrite, softness, Yardstick(main.engine.catalog.cost_unit))
     method.prepare()
     state, report = method.start(None)
     exhausted = 1e-28 * report.barrier
@@ -82,19 +88,20 @@ def _auxiliary(engine: Engine, rewrite: Callable, softness: float, must_stop: Ca
         if report.stalled or report.barrier < exhausted or must_stop():
             return
         state, report = method.step(state)
-        yield report
+        yield method, report
 
 
-def _check(engine: Engine, status: str, root: Point) -> Proof | None:
-    data = engine.catalog.root
-    totals = engine.round("size-ray", _size, status)
+def _check(method: Method, status: str, root: Point) -> Proof | None:
+    engine, data = method.engine, method.engine.catalog.root
+    slot, root = method.expose("iterate", root, ray=status == "infeasible")
+    totals = engine.round("size-ray", _size, slot, status)
     largest = max(
         totals.get("largest", 0),
         np.abs(_candidate(data, root, status, 1.0, 0.0)[status == "infeasible"]).max(initial=0),
     )
     for noise in _NOISE if 0 < largest < np.inf else ():
         ray = _candidate(data, root, status, largest, noise)
-        totals = engine.round("check-ray", _check_partition, status, ray, largest, noise)
+        totals = engine.round("check-ray", _check_partition, slot, status, ray, largest, noise)
         _judge(data, ray, root_products(data, ray, totals), status, totals, -1)
         value, size, error = totals["value"], totals["size"], totals["error"]
         falls_slowly = totals["logarithms"] > 0 and value >= -1e-4 * RAY_TOLERANCE * size
@@ -116,13 +123,15 @@ def _candidate(data: Partition, iterate: Point, status: str, largest: float, noi
     return Point(*(np.where(np.abs(vector) > noise, vector, 0.0) for vector in (x, y)))
 
 
-def _size(part: Part, totals: Totals, status: str) -> None:
-    ray = _candidate(part.data, part["iterate"], status, 1.0, 0.0)
+def _size(part: Part, totals: Totals, slot: str, status: str) -> None:
+    ray = _candidate(part.data, part[slot], status, 1.0, 0.0)
     totals.max("largest", np.abs(ray[status == "infeasible"]).max(initial=0))
 
 
-def _check_partition(part: Part, totals: Totals, status: str, root: Point, largest: float, noise: float) -> None:
-    part["ray"] = ray = _candidate(part.data, part["iterate"], status, largest, noise)
+def _check_partition(
+    part: Part, totals: Totals, slot: str, status: str, root: Point, largest: float, noise: float
+) -> None:
+    part["ray"] = ray = _candidate(part.data, part[slot], status, largest, noise)
     _judge(part.data, ray, sum_products(part.data, ray, root, totals), status, totals, part.index)
 
 

@@ -86,9 +86,9 @@ class Driver:
         self.engine.distribute()
         method = self._method(self.engine)
         progress = self._begin(method)
-        while not (status := self._verdict(progress)):
+        while not (status := self._verdict(method, progress)):
             if progress.report.doubtful and (proof := self._diagnose(method, progress)):
-                return self._proven(proof, progress)
+                return self._proven(method, proof, progress)
             if self.engine.workers_joined() and self._saver.save(method, progress):
                 raise _Regroup
             self._step(method, progress)
@@ -96,9 +96,9 @@ class Driver:
         self._saver.save_if_asked(method, progress)
         gave_up = status == "stalled" or (status == "iteration_limit" and self.options.max_iter == math.inf)
         if gave_up and (proof := self._diagnose(method, progress)):
-            return self._proven(proof, progress)
+            return self._proven(method, proof, progress)
         slot, report = ("iterate", progress.report) if status == "optimal" else ("best", progress.best)
-        quality, root = self._check(slot, report)
+        quality, root = self._check(method, slot, report)
         status = "optimal" if status != "interrupted" and quality.worst <= self.options.settings.tol else status
         return self._result(status, _MESSAGES[status], quality, root, progress)
 
@@ -154,11 +154,11 @@ class Driver:
             except KeyboardInterrupt:
                 self.interrupted = True
 
-    def _verdict(self, progress: Progress) -> str | None:
+    def _verdict(self, method: Method, progress: Progress) -> str | None:
         options, report = self.options, progress.report
         if (
             report.quality.worst <= options.settings.tol
-            and self._check("iterate", report)[0].worst <= options.settings.tol
+            and self._check(method, "iterate", report)[0].worst <= options.settings.tol
         ):
             return "optimal"
         if reason := self._reason_to_stop():
@@ -173,10 +173,10 @@ class Driver:
             return "interrupted"
         return "time_limit" if time.monotonic() - self._started >= self.options.time_limit else None
 
-    def _check(self, slot: str, report: Any) -> tuple[Quality, Point]:
+    def _check(self, method: Method, slot: str, report: Any) -> tuple[Quality, Point]:
         """Measure the point on the user's data, leaving it in the slot "answer"."""
         if self._checked is None or self._checked[0] is not report:
-            self._checked = report, *measure(self.engine, slot, report.root)
+            self._checked = report, *measure(self.engine, *method.expose(slot, report.root))
         return self._checked[1:]
 
     def _diagnose(self, method: Method, progress: Progress) -> Proof | None:
@@ -184,14 +184,13 @@ class Driver:
         if progress.diagnosed or "operators" in self.catalog.traits:
             return None
         logger.info("looking for a proof that the problem is infeasible or unbounded")
-        for name in method.slots:
+        parked = (*method.slots, "model", "undo")
+        for name in parked:
             self.engine.alias(f"parked {name}", name)
         self._checked = None
-        proof = find_proof(
-            self.engine, progress.report.root, self.options.settings.tol, lambda: bool(self._reason_to_stop())
-        )
+        proof = find_proof(method, progress.report.root, lambda: bool(self._reason_to_stop()))
         progress.diagnosed = not self._reason_to_stop()
-        for name in method.slots if proof is None else ():
+        for name in parked:
             self.engine.alias(name, f"parked {name}")
             self.engine.alias(f"parked {name}", None)
         if proof is None and not progress.report.stalled:
@@ -200,7 +199,7 @@ class Driver:
             progress.state = method.resume(progress.state)
         return proof
 
-    def _proven(self, proof: Proof, progress: Progress) -> Result:
+    def _proven(self, method: Method, proof: Proof, progress: Progress) -> Result:
         catalog, ray = self.catalog, answers.gather(self.engine, "ray", proof.ray, 1.0)
         certificate, hidden = (
             (ray["x"], ray["auxiliary_x"]) if proof.feasible else (ray["row_duals"], ray["auxiliary_duals"])
@@ -210,9 +209,8 @@ class Driver:
         tail = np.r_[shared, hidden.read()]
         shards = [*certificate.shards, HeldShard(range(certificate.size, certificate.size + tail.size), tail)]
         certificate = Vector(certificate.size + tail.size, shards)
-        quality, root = measure(
-            self.engine, "feasible" if proof.feasible else "best", proof.feasible or progress.best.root
-        )
+        point = ("feasible", proof.feasible) if proof.feasible else method.expose("best", progress.best.root)
+        quality, root = measure(self.engine, *point)
         quality = quality._replace(objective=-math.inf if proof.feasible else math.inf)
         return self._result(proof.status, proof.message, quality, root, progress, certificate=certificate)
 

@@ -10,6 +10,7 @@ from daskdecomp.kernels.barrier import Aim, Iterate, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
+from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
 from daskdecomp.methods.measure import Yardstick, yardstick
@@ -54,7 +55,7 @@ class InteriorPoint(Method):
         self,
         engine: Engine,
         settings: Settings,
-        rewrite: start.Rewrite = split_l1,
+        rewrite: Rewrite = split_l1,
         softness: float = 0.0,
         scale: Yardstick | None = None,
     ) -> None:
@@ -73,9 +74,12 @@ class InteriorPoint(Method):
         return None
 
     def prepare(self) -> None:
-        root = self._rewrite(self.engine.catalog.root)
-        scales = start.equilibrate(self.engine, root, self._rewrite)
+        recipe = Recipe(self._rewrite, self.settings.presolve)
+        root, undo = recipe.apply(self.engine.catalog.root, self.engine.catalog.n_coupling)
+        scales, presolved = start.equilibrate(self.engine, root, recipe)
+        self._presolved = presolved or undo is not None
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
+        newton.slots["undo"] = undo
         layout = barrier.lay_out(root, scales)
         totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
         newton.system.task_bytes = work = totals.get("work", 0)
@@ -91,6 +95,11 @@ class InteriorPoint(Method):
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
+
+    def expose(self, slot: str, root: Point, ray: bool = False) -> tuple[str, Point]:
+        if not self._presolved:
+            return slot, root
+        return "lifted", lift(self.engine, self._newton.root, undo_of(self._newton.slots), slot, root, ray)
 
     def start(self, warm: Point | None, restarts: int = 0) -> tuple[State, Report]:
         x_size, y_size = start.starting_point(self._newton, warm, _RESTART_GROWTH**restarts)

@@ -1,6 +1,5 @@
 """Scaling, symbolic work, and Mehrotra's starting point in the scaled variables."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,10 @@ from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, model_of
 from daskdecomp.methods.interior.newton import Newton
 from daskdecomp.methods.interior.passes import Frame, Local
+from daskdecomp.methods.interior.reduction import Recipe, fill_model, restrict, undo_of
 from daskdecomp.methods.interior.side import NO_AIMS, Curvature, Side
 from daskdecomp.methods.measure import point_of, root_products, sum_products
 from daskdecomp.model.partition import Partition, Point
-
-Rewrite = Callable[[Partition], Partition]
 
 _SCALING_ROUNDS, _SCALED_WITHIN = 10, 4.0
 # Bounds further away than this many times the point's size do not count towards the first barrier.
@@ -34,26 +32,25 @@ class Sizes(NamedTuple):
     y: float
 
 
-def equilibrate(engine: Engine, root: Partition, rewrite: Rewrite) -> Scales:
-    """Fill the slots "model" and "scales", and return the root's scales."""
-    scales = unit_scales(root)
+def equilibrate(engine: Engine, root: Partition, recipe: Recipe) -> tuple[Scales, bool]:
+    """Fill the slots "model", "undo" and "scales". Returns the root's scales, and whether any partition shrank."""
+    scales, presolved = unit_scales(root), False
     for sweep in range(_SCALING_ROUNDS):
-        totals = engine.round("equilibrate", _equilibrate, scales, rewrite if sweep == 0 else None)
+        totals = engine.round("equilibrate", _equilibrate, scales, recipe if sweep == 0 else None)
+        presolved = presolved or bool(totals.get("presolved", 0))
         own, _ = largest_entries(root, scales, None)
         found = (np.maximum(values, totals.get(name, 0)) for name, values in own._asdict().items())
         scales, worst = rescale(scales, Scales(*found))
         if max(worst, totals.get("worst", 1)) <= _SCALED_WITHIN:
             break
-    return scales
+    return scales, presolved
 
 
-def _equilibrate(part: Part, totals: Totals, root: Scales, rewrite: Rewrite | None) -> None:
-    if rewrite:
-        part.drop("model")
-        if (model := rewrite(part.data)) is not part.data:
-            part["model"] = model
+def _equilibrate(part: Part, totals: Totals, root: Scales, recipe: Recipe | None) -> None:
+    if recipe:
+        fill_model(part, totals, recipe)
     data = model_of(part)
-    scales = unit_scales(data) if rewrite else part["scales"]
+    scales = unit_scales(data) if recipe else part["scales"]
     own, border = largest_entries(data, scales, root)
     part["scales"], worst = rescale(scales, own)
     totals.max("worst", worst)
@@ -74,7 +71,7 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     totals.add("bounds", layout.bound.size)
     totals.add("operations", system.operations)
     totals.add("pass", entries + data.E.nnz + 6 * layout.scale.size + system.work_bytes / 32)
-    totals.max("work", system.work_bytes + 2 * (data.weight - part.entry.summary.weight))
+    totals.max("work", system.work_bytes + 2 * max(data.weight - part.entry.summary.weight, 0))
 
 
 def starting_point(newton: Newton, warm: Point | None, growth: float) -> Sizes:
@@ -124,7 +121,8 @@ def _guess(side: Side, warm: Point | None) -> Point:
     """The point nearest to 0, or to the warm one, within the bounds; strictly so for nonlinear terms."""
     data, x = side.data, np.zeros(side.data.n)
     if warm is not None:
-        x[: warm.x.size] = warm.x[: data.n]
+        known = restrict(warm, undo_of(side.slots)).x
+        x[: known.size] = known[: data.n]
     x = _interior(side, np.clip(x, data.lower, data.upper), 1.0 if warm is None else 1e-3)
     side.slots["iterate"] = Iterate(x, np.zeros(data.p), NO_AIMS, NO_AIMS)
     return Point(x, np.zeros(data.p))

@@ -21,19 +21,26 @@ _WORTH_ANOTHER_SEARCH = 0.05
 
 @dataclass(frozen=True)
 class Undo:
-    """The way back. `columns` and `rows` are those of the partition that are left."""
+    """The way back to a partition of n columns and p rows, of which `columns` and `rows` are left."""
 
+    n: int
+    p: int
     columns: np.ndarray
     rows: np.ndarray
-    steps: Any
-    saved: Any
+    steps: np.ndarray
+    saved: np.ndarray
     reasons: np.ndarray
     """How many reductions there were of each of `REASONS`."""
 
 
-def presolve(part: Partition) -> tuple[Partition, Undo] | None:
-    """The smaller partition, whose objective has the same value; None if nothing can be removed."""
-    m = _ledger(part)
+def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition, Undo] | None:
+    """The smaller partition, whose objective has the same value; None if nothing can be removed.
+
+    `n_coupling` says that this is the root, whose columns and first rows the other partitions refer to.
+    """
+    if part.p == n_coupling:
+        return None
+    m = _ledger(part, n_coupling)
     tally, searched = m.tally[0], -np.inf
     for _ in range(_SWEEPS):
         heed()
@@ -50,20 +57,26 @@ def presolve(part: Partition) -> tuple[Partition, Undo] | None:
         return None
     left = m.lines["state"] != ledger.GONE
     columns, rows = (np.flatnonzero(mask).astype(np.int32) for mask in (left[: part.n], left[part.n :]))
-    undo = Undo(columns, rows, m.steps[: tally["steps"]].copy(), m.saved[: tally["saved"]].copy(), m.reasons)
+    steps, saved = (_as_bytes(records[: tally[name]]) for records, name in ((m.steps, "steps"), (m.saved, "saved")))
+    undo = Undo(part.n, part.p, columns, rows, steps, saved, m.reasons)
     return _what_is_left(part, m, undo), undo
 
 
-def postsolve(part: Partition, undo: Undo, value: Point, dual: Point, ray: bool = False) -> Point:
+def postsolve(undo: Undo, value: Point, dual: Point, ray: bool = False) -> Point:
     """The point of the whole partition. `value` is x and the rows' activity, `dual` the reduced costs and y."""
-    out = Solution(np.zeros(part.n + part.p), np.zeros(part.n + part.p), 0.0 if ray else 1.0)
+    out = Solution(np.zeros(undo.n + undo.p), np.zeros(undo.n + undo.p), 0.0 if ray else 1.0)
     for whole, left in ((out.value, value), (out.dual, dual)):
-        whole[undo.columns], whole[part.n :][undo.rows] = left
-    reductions.undo(undo.steps, undo.saved, out)
-    return Point(out.value[: part.n].copy(), out.dual[part.n :].copy())
+        whole[undo.columns], whole[undo.n :][undo.rows] = left
+    reductions.undo(undo.steps.view(ledger.STEP), undo.saved.view(ledger.SAVED), out)
+    return Point(out.value[: undo.n].copy(), out.dual[undo.n :].copy())
 
 
-def _ledger(part: Partition) -> Ledger:
+def _as_bytes(records: np.ndarray) -> np.ndarray:
+    """Slots hold plain arrays."""
+    return records.view(np.uint8).copy()
+
+
+def _ledger(part: Partition, n_coupling: int | None) -> Ledger:
     n, size, E = part.n, part.n + part.p, part.E
     lines = np.zeros(size, ledger.LINE)
     lines["head"], lines["dirty"], lines["cost"][:n] = -1, ledger.LOOK, part.c
@@ -75,6 +88,8 @@ def _ledger(part: Partition) -> Ledger:
         state[:n] |= np.diff(part.Q.indptr) > 0
     if part.T is not None:
         state[n:] = np.diff(part.T.indptr) > 0
+    if n_coupling is not None:
+        state[: n + n_coupling] = ledger.HELD
     for placed in part.terms:
         state[placed.columns] = ledger.PINNED
     lines["state"] = state
