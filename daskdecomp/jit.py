@@ -1,18 +1,14 @@
 """How kernels are compiled: without the GIL, cached on disk, with raw pointers for inner loops."""
 
-import contextlib
-import functools
-import os
-import shutil
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import types
 from numba.extending import intrinsic
+
+from daskdecomp.runtime.kernel_cache import keep_on_disk
 
 # Infinite bounds are ordinary data here, so the flags that assume finite values stay off.
 _FAST = {"reassoc", "contract", "nsz"}
@@ -42,23 +38,10 @@ def _compile(function: Callable[..., Any], fastmath: Any, **options: Any) -> Any
     options |= {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
     # Wrappers take much of the time to compile, and only kernels called from Python need one.
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": "forceinline" in options}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the installation nor the user's cache directory can be written
-        return numba.njit(**options)(function)
-    if compiled is not function and not os.environ.get("NUMBA_CACHE_DIR"):  # the same if Numba is switched off
-        _inherit_cache(Path(function.__code__.co_filename).with_name("__pycache__"), Path(compiled.stats.cache_path))
+    compiled = numba.njit(**options)(function)
+    if compiled is not function:  # the same if Numba is switched off
+        keep_on_disk(compiled)
     return compiled
-
-
-@functools.cache
-def _inherit_cache(installed: Path, own: Path) -> None:
-    """Numba ignores a cache that it cannot write, so one that came with a read-only installation is copied."""
-    with contextlib.suppress(OSError):
-        for index in installed.glob("*.nbi") if installed != own else ():
-            for file in () if (own / index.name).exists() else (*installed.glob(f"{index.stem}.*.nbc"), index):
-                shutil.copyfile(file, draft := own / f"{file.name}.{uuid.uuid4().hex}")
-                draft.replace(own / file.name)
 
 
 def _at(context: Any, array: Any, offset: Any) -> Any:
