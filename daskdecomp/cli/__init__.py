@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from daskdecomp.cli.arguments import parse
-from daskdecomp.errors import InputError
+from daskdecomp.errors import InputError, without_secrets
 
 _NO_ANSWER, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(text: str) -> None:
     """One line on standard error. Names from files cannot break it or steer the terminal."""
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(without_secrets(text).split()))
     print(f"daskdecomp: {line}", file=sys.stderr, flush=True)
 
 

@@ -15,7 +15,7 @@ from daskdecomp.display import tables
 from daskdecomp.engine.clients import connect
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
-from daskdecomp.errors import InputError
+from daskdecomp.errors import InputError, without_secrets
 from daskdecomp.formats.read import is_smps
 from daskdecomp.problem import Problem, is_store
 from daskdecomp.result import Result
@@ -63,7 +63,7 @@ def convert(arguments: Namespace) -> int:
 
 def generate(arguments: Namespace) -> int:
     sizes = {key: getattr(arguments, f"size_{key}") for key in arguments.sizes}
-    with activity(f"Writing {arguments.store}", not arguments.quiet):
+    with activity(f"Writing {without_secrets(arguments.store)}", not arguments.quiet):
         problem = arguments.generator(**sizes, store=arguments.store, overwrite=arguments.overwrite)
     return _written(problem, arguments)
 
@@ -72,7 +72,7 @@ def verify(arguments: Namespace) -> int:
     if outputs.ending(arguments.result) == ".csv":
         raise InputError(f"{arguments.result}: a CSV file lacks the duals and the status; save with --out FILE.zarr")
     result = Result.open(arguments.result)
-    with _problem(arguments) as problem, activity(f"Checking {arguments.result}", not arguments.quiet):
+    with _problem(arguments) as problem, activity(f"Checking {without_secrets(arguments.result)}", not arguments.quiet):
         found = verification.verify(problem, result, arguments.tol)
     _answer(arguments, {"ok": found.ok} | dataclasses.asdict(found), repr(found))
     return 0 if found else 1
@@ -139,8 +139,9 @@ def _problem(arguments: Namespace, streamed: bool = False) -> Iterator[Problem]:
 
 
 def _written(problem: Problem, arguments: Namespace) -> int:
-    text = f"Wrote {arguments.store}: {tables.headline(problem._catalog)}"
-    _answer(arguments, {"store": arguments.store} | tables.problem_facts(problem._catalog), text)
+    store = without_secrets(arguments.store)
+    text = f"Wrote {store}: {tables.headline(problem._catalog)}"
+    _answer(arguments, {"store": store} | tables.problem_facts(problem._catalog), text)
     return 0
 
 

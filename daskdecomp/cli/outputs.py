@@ -11,7 +11,7 @@ from daskdecomp.formats.solution import named_duals, named_variables, replacing,
 from daskdecomp.problem import Problem
 from daskdecomp.result import Result
 from daskdecomp.store.header import new_generation
-from daskdecomp.store.location import locate
+from daskdecomp.store.location import Directory, locate
 from daskdecomp.store.names import write_names
 
 _ENDINGS = {"out": (".zarr", ".csv"), "duals": (".csv",), "plot": (".png", ".svg", ".pdf")}
@@ -39,12 +39,17 @@ def check(arguments: Namespace) -> None:
 
 
 def _require_apart(paths: dict[str, str]) -> None:
-    places = {flag: Path(path if "://" in path else os.path.realpath(path)) for flag, path in paths.items()}
+    places = {flag: _resolved(path) for flag, path in paths.items()}
     for flag, place in places.items():
         for other, outer in places.items():
             if flag not in (other, "path") and place.is_relative_to(outer):
                 taken = "the problem" if other == "path" else f"--{other}"
                 raise InputError(f"--{flag} {paths[flag]}: that place is taken by {taken}; choose another path")
+
+
+def _resolved(path: str) -> Path:
+    location = locate(path)
+    return Path(os.path.realpath(location.name) if isinstance(location, Directory) else location.name)
 
 
 class _Rehearsal(Exception):

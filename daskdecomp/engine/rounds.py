@@ -18,6 +18,7 @@ from daskdecomp.engine.totals import Totals, merge_into
 from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
+from daskdecomp.runtime import platforms
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.location import Location
 
@@ -98,7 +99,7 @@ class Engine:
         self.groups: list[list[int]] = []
         self._strict = memory_limit is not None
         if self._strict:
-            memory.release_free_memory()
+            platforms.release_free_memory()
         self._limit = memory_limit or memory.default_limit()
         self._baseline, self._runtime = memory.resident_bytes(), memory.runtime_reserve()
         self._budget = Budget(self._limit, 0, self._runtime, scratch)
@@ -206,7 +207,7 @@ class Engine:
                 trial._baseline, trial._runtime = self._baseline, self._runtime
                 trial.distribute()
                 prepare(trial)
-            memory.release_free_memory()
+            platforms.release_free_memory()
             # The figure must also do for a second call from this process, which the rehearsal has enlarged.
             now = memory.resident_bytes() + memory.runtime_reserve() - self._runtime
             needed = max(self._baseline, now) + self._reserved(*trial._needed(), 1)

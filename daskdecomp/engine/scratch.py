@@ -12,17 +12,18 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import dask
 import numpy as np
 import psutil
 import scipy.sparse as sp
 
+from daskdecomp.runtime.platforms import process_namespace
+from daskdecomp.runtime.platforms import write_all as _write_all
 from daskdecomp.store.location import Directory, Temporary, read_ahead
 
 _ALIGNMENT = 64
-_BUFFERS_A_CALL = 512
 
 
 def scratch_parent(parent: str | None) -> Directory:
@@ -38,7 +39,7 @@ class Scratch:
     """A private directory that is deleted on `close`, when collected, or at exit."""
 
     def __init__(self, parent: str | None) -> None:
-        top, prefix = scratch_parent(parent), f"daskdecomp-{socket.gethostname()}-{_process_namespace()}-"
+        top, prefix = scratch_parent(parent), f"daskdecomp-{socket.gethostname()}-{process_namespace()}-"
         with top.reporting("make scratch space in", ""):
             _sweep(Path(top.name), prefix)
             self.location = Temporary(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=top.name))
@@ -73,15 +74,6 @@ class Scratch:
         spilled = Spilled(self.location, name, skeleton, starts[-1] + 1)
         weakref.finalize(spilled, spare.append, name).atexit = False
         return spilled
-
-
-def _write_all(file: IO[bytes], buffers: list) -> None:
-    """In one call if possible: Linux then caches the file in large pages, which are much quicker to map."""
-    written = os.writev(file.fileno(), buffers[:_BUFFERS_A_CALL]) if hasattr(os, "writev") else 0
-    for buffer in buffers:
-        if written < len(buffer):
-            file.write(buffer[written:])
-        written = max(written - len(buffer), 0)
 
 
 @dataclass(frozen=True)
@@ -146,13 +138,6 @@ def detached(value: Any) -> Any:
 def _delete(path: str, owner: int) -> None:
     if os.getpid() == owner:
         shutil.rmtree(path, ignore_errors=True)
-
-
-def _process_namespace() -> int:
-    try:
-        return os.stat("/proc/self/ns/pid").st_ino
-    except OSError:
-        return 0
 
 
 def _sweep(parent: Path, prefix: str) -> None:

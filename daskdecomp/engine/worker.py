@@ -15,6 +15,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Budget, StateLost, Workspace
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model.catalog import Entry
+from daskdecomp.runtime import platforms
 from daskdecomp.store.problems import require_reachable
 
 _MARGIN = 0.02
@@ -48,7 +49,7 @@ _tenancies: dict[tuple[str, str], _Tenancy] = {}
 def open_run(run: str, scratch: str | None) -> Room:
     """The result of this task is the lease."""
     worker = get_worker()
-    memory.release_free_memory()
+    platforms.release_free_memory()
     manager, room = worker.memory_manager, (memory.resident_bytes(), memory.runtime_reserve())
     if (run, worker.address) not in _tenancies:
         SingleThreadedBlas.acquire()
@@ -87,7 +88,7 @@ def close_run(run: str, worker: Any = None) -> None:
     if (tenancy := _tenancies.pop((run, worker.address), None)) is not None:
         tenancy.workspace.close()
         SingleThreadedBlas.release()
-        memory.release_free_memory()
+        platforms.release_free_memory()
         if tenancy.interrupt_handler is not None:
             worker.loop.add_callback(signal.signal, signal.SIGINT, tenancy.interrupt_handler)
 

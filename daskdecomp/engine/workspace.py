@@ -15,6 +15,7 @@ from daskdecomp.engine.scratch import Scratch, Spilled, detached
 from daskdecomp.engine.totals import Totals
 from daskdecomp.model.catalog import Entry
 from daskdecomp.model.partition import Partition, nbytes
+from daskdecomp.runtime import platforms
 
 # Smaller values stay in memory whatever the budget: a file would cost more than they do.
 _ALWAYS_RESIDENT = 4096
@@ -109,9 +110,8 @@ class Workspace:
         self._lock = threading.Lock()
         self._scratch: Scratch | None = None
         self._stopped: float = -1
-        self._disk_reads, self._last_read = memory.disk_reads(), -math.inf
+        self._disk_reads, self._last_read = platforms.disk_reads(), -math.inf
         self._page_cache = memory.available_bytes()
-        memory.reuse_free_memory()
 
     def adopt(self, entries: dict[int, Entry], sent: bool = False) -> None:
         """Take on partitions, with empty state. With `sent`, those in memory are copies that may be spilled."""
@@ -161,7 +161,7 @@ class Workspace:
             self._arriving[index] = self._fetcher.submit(entry.load)
         if self._scratch is None and not (absent and entry.source.cost == "map"):
             return
-        if (reads := memory.disk_reads()) != self._disk_reads:
+        if (reads := platforms.disk_reads()) != self._disk_reads:
             self._disk_reads, self._last_read = reads, time.monotonic()
         if time.monotonic() - self._last_read < _READING_SECONDS:
             for name in names & held.keys():
@@ -189,11 +189,11 @@ class Workspace:
         if self._used + self.budget.working < (ceiling - self._baseline) / 8 or memory.resident_bytes() <= ceiling:
             return
         with self._lock:
-            memory.release_free_memory()
+            platforms.release_free_memory()
             if (excess := memory.resident_bytes() - ceiling) > 0 and self._used:
                 self._lost_room += int(max(self._room(), 0)) + excess
                 self._evict(0, self._number)
-                memory.release_free_memory()
+                platforms.release_free_memory()
 
     def _unpin(self, size: float) -> None:
         while self._pinned and self._room() < size:
@@ -264,7 +264,7 @@ class Workspace:
         with self._lock:
             self._lost_room += int(max(self._room(), 0)) + self._used // 2
             self._evict(0, self._number)
-        memory.release_free_memory()
+        platforms.release_free_memory()
 
     def close(self) -> None:
         """Tasks that are still running stop at their next partition."""

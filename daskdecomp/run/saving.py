@@ -12,7 +12,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.scratch import Scratch, detached
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
-from daskdecomp.errors import StoreError
+from daskdecomp.errors import AccessError, StoreError
 from daskdecomp.methods.base import Method, Report
 from daskdecomp.methods.measure import Quality, point_of
 from daskdecomp.model.catalog import Summary
@@ -127,6 +127,8 @@ class Saver:
             try:
                 progress = self._read(checkpoints, path, method)
             except StoreError as error:
+                if isinstance(error, AccessError) and self._location is not None:
+                    raise  # the save may be whole, and going on from an older one would delete it
                 logger.warning("skipping a damaged checkpoint: %s", error)
                 failure = failure or error
                 continue

@@ -1,7 +1,6 @@
 """Checkpoints: numbered saves of a run, each committed by its last write."""
 
 import contextlib
-import re
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +9,8 @@ from daskdecomp.errors import InputError, StoreError
 from daskdecomp.store import nodes
 from daskdecomp.store.bundle import Arrays, Bundle, write_bundle
 from daskdecomp.store.header import contents, read_header, write_header
+from daskdecomp.store.keys import SAVE
 from daskdecomp.store.location import Location
-
-_SAVE = re.compile(r"save-(\d{8})-[0-9a-f]{8}")
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,7 @@ class Checkpoints:
     def __init__(self, location: Location, problem: str, method: str) -> None:
         self.location = location
         self._trusted: str | None = None
+        location.require_writable()
         if not contents(location):
             write_header(location, "checkpoint", {"problem": problem, "method": method})
             return
@@ -43,7 +42,7 @@ class Checkpoints:
             raise InputError(f"the checkpoint {location.name} is from method {header.get('method')}, not {method}")
 
     def _saves(self) -> list[str]:
-        return [child for child in self.location.children() if _SAVE.fullmatch(child)]
+        return [child for child in self.location.children() if SAVE.fullmatch(child)]
 
     def begin(self) -> str:
         """The path of a new save, under which partitions are written as `partition_path` says."""
@@ -54,9 +53,10 @@ class Checkpoints:
         """Finish a save, and delete all others but the last one known to be good."""
         client = write_bundle(self.location, f"{path}/client", arrays, values)
         nodes.commit_group(self.location, path, {"client": client.digest, "partitions": list(digests)}, [path])
-        for other in self._saves():
-            if other not in (path, self._trusted):
-                self.discard(other)
+        with contextlib.suppress(StoreError):  # the save is whole, and the next one prunes again
+            for other in self._saves():
+                if other not in (path, self._trusted):
+                    self.discard(other)
         self._trusted = path
 
     def discard(self, path: str) -> None:

@@ -2,17 +2,14 @@
 
 import contextlib
 import os
-import re
 import uuid
 from collections.abc import Iterator, Sequence
 
-from daskdecomp.errors import InputError, StoreError
-from daskdecomp.store import nodes
+from daskdecomp.errors import AccessError, InputError, StoreError
+from daskdecomp.store import keys, nodes
 from daskdecomp.store.location import Directory, Location
 
 FORMAT_VERSION = 1
-_GENERATION = re.compile(r"data-[0-9a-f]{8}")
-_DRAFT = re.compile(r"(zarr\.json\.|probe-)[0-9a-f]{8}\.partial")
 
 
 def write_header(
@@ -24,15 +21,15 @@ def write_header(
 
 
 def contents(location: Location) -> list[str]:
-    """What is at the top of a location, leaving out the drafts of writers that were killed."""
-    return [child for child in location.children() if not _DRAFT.fullmatch(child)]
+    """What is at the top of a location, leaving out the system's clutter and the drafts of writers that were killed."""
+    return [child for child in location.children() if not keys.is_clutter(child)]
 
 
 def read_header(location: Location, kind: str) -> dict:
     """The checked content of a finished store of the given kind."""
     found = nodes.read_attributes(location, "")
     if found is None:
-        cause = "it is not a daskdecomp store" if location.children() else "there is nothing there"
+        cause = "it is not a daskdecomp store" if contents(location) else "there is nothing there"
         raise StoreError(f"cannot open {location.name}: {cause}")
     version = found[0].get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -50,20 +47,42 @@ def read_header(location: Location, kind: str) -> dict:
     return content
 
 
-def _claim(location: Location, kind: str, overwrite: bool) -> bool:
-    """Check that the location may be written, and say whether it holds a store."""
+def _claim(location: Location, kind: str, overwrite: bool) -> dict | None:
+    """Check that the location may be written. Return the header of the store there, if there is one."""
+    location.require_writable()
     children = contents(location)
     if not children:
-        return False
+        return None
     if not overwrite:
         raise InputError(f"{location.name} already exists; pass overwrite=True (--overwrite) to replace it")
-    try:
-        found = nodes.read_attributes(location, "")
-    except StoreError:
-        found = None
-    if found[0].get("kind") != kind if found else not any(map(_GENERATION.fullmatch, children)):
+    header = _content(location, "")
+    if header is None:  # lost or damaged, so a generation must vouch for the store
+        ours = any(_generation_kind(location, child) == kind for child in children)
+    else:
+        ours = header.get("kind") == kind
+    if not ours:
         raise InputError(f"{location.name} is not a daskdecomp {kind}, so it is not overwritten; choose another path")
-    return True
+    return header or {}
+
+
+def _content(location: Location, path: str) -> dict | None:
+    """A group's content, which is empty if the group is someone else's. None if it is missing or damaged."""
+    try:
+        found = nodes.read_attributes(location, path)
+    except AccessError:
+        raise
+    except StoreError:
+        return None
+    return found[0] if found else None if location.read(nodes.metadata_key(path)) is None else {}
+
+
+def _generation_kind(location: Location, child: str) -> str | None:
+    """The kind of store that a generation was written for. A name alone proves nothing: data-20240131 fits too."""
+    if not keys.GENERATION.fullmatch(child):
+        return None
+    if mark := _content(location, child):
+        return mark.get("kind") if mark.get("generation") == child else None
+    return "problem" if _content(location, f"{child}/root") else None  # older writers left no mark
 
 
 @contextlib.contextmanager
@@ -72,31 +91,34 @@ def new_generation(location: Location, kind: str, overwrite: bool) -> Iterator[s
 
     Earlier generations go only after that. If the block fails, the location is left as it was.
     """
-    replacing = _claim(location, kind, overwrite)
-    generation, existed = (
-        f"data-{uuid.uuid4().hex[:8]}",
-        isinstance(location, Directory) and os.path.isdir(location.name),
-    )
+    earlier, generation = _claim(location, kind, overwrite), f"data-{uuid.uuid4().hex[:8]}"
+    made = isinstance(location, Directory) and not os.path.lexists(location.name)
     try:
-        if not replacing:
+        if earlier is None:
             write_header(location, kind, {"unfinished": True})
-        nodes.write_group(location, generation)
+        nodes.write_group(location, generation, {"kind": kind, "generation": generation})
         yield generation
     except BaseException:
-        with contextlib.suppress(StoreError):
-            if not replacing:
-                for child in sorted(location.children(), key="zarr.json".__eq__) if existed else [""]:
-                    location.remove(child)
-            elif not _names(location, generation):
-                location.remove(generation)
+        with contextlib.suppress(OSError):
+            _abandon(location, kind, generation, first=earlier is None)
+            if made:
+                os.rmdir(location.name)
         raise
-    with contextlib.suppress(StoreError):  # the next writer removes what is left
-        for child in filter(_GENERATION.fullmatch, location.children() if replacing else ()):
-            if child != generation:
+    if earlier is not None:
+        with contextlib.suppress(StoreError):  # the next writer removes what is left
+            for child in filter(keys.GENERATION.fullmatch, location.children()):
+                if child != generation and (child == earlier.get("generation") or _generation_kind(location, child)):
+                    location.remove(child)
+
+
+def _abandon(location: Location, kind: str, generation: str, first: bool) -> None:
+    """Take back a write that failed, unless its header was committed after all."""
+    header = _content(location, "") or {}
+    if header.get("generation") == generation:
+        return
+    location.remove(generation)
+    if first and header.get("unfinished"):
+        for child in location.children() if kind == "result" else ():
+            if child in keys.VECTORS:
                 location.remove(child)
-
-
-def _names(location: Location, generation: str) -> bool:
-    """Whether the header was committed after all."""
-    header = location.read("zarr.json")
-    return header is not None and generation.encode() in header.tobytes()
+        location.remove("zarr.json")

@@ -1,63 +1,62 @@
 """Bytes by key, at a path, a URL or a Zarr store. Every failure is a StoreError that names the place."""
 
-import atexit
 import contextlib
 import errno
 import functools
 import mmap
 import os
-import shutil
+import random
+import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import Any, TypeVar
 
 import numpy as np
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore
 
-from daskdecomp.errors import InputError, StoreError
+from daskdecomp.errors import AccessError, InputError, StoreError
+from daskdecomp.runtime import platforms
+from daskdecomp.runtime.platforms import flush as _flush
+from daskdecomp.store.keys import is_ours
 
 _READ_BYTES = 2**19
-_file_systems: dict[int, Any] = {}
+# Seconds before each further attempt at an operation that failed in a way that may pass.
+_PAUSES: Sequence[float] = (0.1, 0.2, 0.4, 0.8, 1.6)
+# A file system that takes this many seconds to fail has been retrying by itself.
+_PATIENCE = 60
+_PASSING = (errno.EIO, errno.EAGAIN, errno.EBUSY, errno.EINTR, errno.ESTALE, errno.ETIMEDOUT)
+FULL = (errno.ENOSPC, errno.EDQUOT)
+
+T = TypeVar("T")
 
 
 def locate(target: Any) -> "Location":
     """The location that a path, URL or Zarr store stands for."""
+    from daskdecomp.store import remote
+
     if isinstance(target, Location):
         return target
     if isinstance(target, LocalStore) and not target.read_only:
         target = target.root
     if isinstance(target, Store):
-        return Remote(str(target), target)
+        return remote.of_store(target)
     if not isinstance(target, str | os.PathLike) or not os.fspath(target):
         raise InputError(f"expected a path, a URL or a Zarr store, found {target!r}")
-    text = os.fspath(target).removeprefix("file://")
-    if "://" not in text:
-        return Directory(os.path.abspath(os.path.expanduser(text)))
-    try:
-        store = FsspecStore.from_url(text)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"cannot use {text}: {error}") from None
-    _file_systems[id(store.fs)] = store.fs
-    return Remote(text.rstrip("/"), store)
-
-
-@atexit.register
-def _close_sessions() -> None:
-    """s3fs leaves the sessions that Zarr opens unclosed, and asyncio logs an error for each one that is collected."""
-    for files in _file_systems.values():
-        if (session := getattr(files, "_s3creator", None)) is not None:
-            with contextlib.suppress(Exception):
-                sync(session.__aexit__(None, None, None), timeout=1)
+    text = os.fspath(target)
+    scheme, is_url, rest = text.partition("://")
+    if is_url and scheme not in ("file", "local"):
+        return remote.of_url(text)
+    return Directory(os.path.abspath(os.path.expanduser(platforms.path_of_url(rest) if is_url else text)))
 
 
 @dataclass(frozen=True)
 class Location:
+    """Subclasses supply the single operations. Retrying, and the rule for what may be deleted, are here."""
+
     name: str
 
     def place(self, key: str) -> str:
@@ -70,28 +69,54 @@ class Location:
         except StoreError:
             raise
         except Exception as error:  # each file system has its own exception classes
-            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            cause = f"the disk is full ({error})" if full else error
-            raise StoreError(f"cannot {action} {self.place(key)}: {cause}") from error
+            cause = self._describe(error)
+            cause = f"the disk is full ({cause})" if getattr(error, "errno", None) in FULL else cause
+            # The original is not chained, since a traceback would show the URL in it.
+            raise AccessError(f"cannot {action} {self.place(key)}: {cause}") from None
+
+    def _retrying(self, action: str, key: str, operation: Callable[..., T], *args: Any) -> T:
+        deadline = time.monotonic() + _PATIENCE
+        with self.reporting(action, key):
+            for pause in _PAUSES:
+                try:
+                    return operation(*args)
+                except Exception as error:
+                    if not self._may_pass(error) or time.monotonic() > deadline:
+                        raise
+                time.sleep(pause * random.SystemRandom().uniform(0.75, 1.25))  # so that workers do not retry in step
+            return operation(*args)
 
     def read(self, key: str, mapped: bool = False) -> np.ndarray | None:
         """The bytes at `key` as a private, writable array, or None if there are none."""
-        raise NotImplementedError
+        return self._retrying("read", key, self._read, key, mapped)
 
     def write(self, key: str, pieces: Sequence[Any]) -> None:
         """Replace `key` by the joined buffers, all at once."""
-        raise NotImplementedError
+        self._retrying("write", key, self._write, key, pieces)
 
     def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
         """Write `key` such that no power cut leaves it half written, or there without all that is below `after`."""
         self.write(key, [content])
 
     def children(self, key: str = "") -> list[str]:
-        raise NotImplementedError
+        return sorted(self._retrying("list", key, self._children, key))
 
     def remove(self, key: str) -> None:
-        """Delete `key` and everything below it."""
-        raise NotImplementedError
+        """Delete the files at or below `key` that the format names, and the folders that this empties.
+
+        A group's own metadata goes last, so that an interrupted deletion leaves the proof of whose it is.
+        """
+        found = [key] if is_ours(key) else self._retrying("list", key, self._files, key)
+        ours = [file for file in found if is_ours(file) and f"{file}/".startswith(f"{key}/")]
+        last = f"{key}/zarr.json"
+        for batch in ([file for file in ours if file != last], [last] * (last in ours)):
+            if batch:
+                self._retrying("delete", key, self._delete, batch)
+        with contextlib.suppress(Exception):  # an empty folder does no harm
+            self._tidy(key, ours)
+
+    def require_writable(self) -> None:
+        """Refuse a place in which a store could not be written, replaced and pruned safely."""
 
     def stamp(self, key: str) -> Any:
         """Something that changes when the bytes at `key` do, or None if that cannot be told cheaply."""
@@ -100,44 +125,104 @@ class Location:
     def prefetch(self, key: str) -> None:
         """Start reading in the background, if that helps."""
 
+    def _describe(self, error: Exception) -> str:
+        return str(error) or type(error).__name__
+
+    def _may_pass(self, error: Exception) -> bool:
+        dropped = isinstance(error, ConnectionError | TimeoutError)
+        return dropped or getattr(error, "errno", None) in _PASSING or platforms.is_in_use(error)
+
+    def _read(self, key: str, mapped: bool) -> np.ndarray | None:
+        raise NotImplementedError
+
+    def _write(self, key: str, pieces: Sequence[Any]) -> None:
+        raise NotImplementedError
+
+    def _children(self, key: str) -> list[str]:
+        raise NotImplementedError
+
+    def _files(self, key: str) -> list[str]:
+        """The keys of all files below `key`."""
+        raise NotImplementedError
+
+    def _delete(self, files: Sequence[str]) -> None:
+        """Delete exactly these keys, if they are there."""
+        raise NotImplementedError
+
+    def _tidy(self, key: str, deleted: Sequence[str]) -> None:
+        """Delete the empty folders at or below `key`."""
+        raise NotImplementedError
+
+
+def folders_of(files: Sequence[str], top: str) -> list[str]:
+    """The folders at or below `top` that hold the files, deepest first."""
+    folders = {str(folder) for file in files for folder in PurePosixPath(file).parents if folder.is_relative_to(top)}
+    return sorted(folders, reverse=True)
+
 
 @dataclass(frozen=True)
 class Directory(Location):
-    def read(self, key: str, mapped: bool = False) -> np.ndarray | None:
-        with self.reporting("read", key):
-            try:
-                with open(self.place(key), "rb") as file:
-                    if mapped and os.fstat(file.fileno()).st_size:
-                        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
-                    return np.fromfile(file, np.uint8)
-            except (FileNotFoundError, NotADirectoryError):
-                return None
+    def _read(self, key: str, mapped: bool) -> np.ndarray | None:
+        try:
+            with open(self.place(key), "rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                if mapped and size:
+                    return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+                # np.fromfile would take a failed read for the end of the file, and so for damage.
+                content = np.empty(size, np.uint8)
+                return content[: file.readinto(content.data)]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
-    def write(self, key: str, pieces: Sequence[Any], durable: bool = False) -> None:
+    def _write(self, key: str, pieces: Sequence[Any], durable: bool = False) -> None:
         path = Path(self.place(key))
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
-        with self.reporting("write", key):
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with open(draft, "wb") as file:
-                    file.writelines(pieces)
-                if durable:
-                    _flush(draft)
-                draft.replace(path)
-            except BaseException:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with open(draft, "wb") as file:
+                file.writelines(pieces)
+            if durable:
+                _flush(draft, True)
+            draft.replace(path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            raise
+
+    def _children(self, key: str) -> list[str]:
+        if os.path.isfile(self.place(key)):
+            raise NotADirectoryError("it is a file, and a store is a directory")
+        try:
+            return os.listdir(self.place(key))
+        except FileNotFoundError:
+            return []
+
+    def _walk(self, key: str) -> list[tuple[str, list[str]]]:
+        """Each folder and its files, deepest first. A link may lead out of the store, so none is followed."""
+
+        def fail(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError | NotADirectoryError):
+                raise error
+
+        levels = () if self._is_linked(key) else os.walk(self.place(key), topdown=False, onerror=fail)
+        return [(Path(folder).relative_to(self.name).as_posix(), files) for folder, _, files in levels]
+
+    def _is_linked(self, key: str) -> bool:
+        return any(os.path.islink(self.place(level)) for level in folders_of([f"{key}/_"], key.split("/")[0]))
+
+    def _files(self, key: str) -> list[str]:
+        return [f"{folder}/{file}" for folder, files in self._walk(key) for file in files]
+
+    def _delete(self, files: Sequence[str]) -> None:
+        for file in files:
+            if not self._is_linked(file):
+                Path(self.place(file)).unlink(missing_ok=True)
+
+    def _tidy(self, key: str, deleted: Sequence[str]) -> None:
+        for folder, files in self._walk(key):
+            if not files:
                 with contextlib.suppress(OSError):
-                    draft.unlink()
-                raise
-
-    def children(self, key: str = "") -> list[str]:
-        with self.reporting("list", key):
-            if os.path.isfile(self.place(key)):
-                raise NotADirectoryError("it is a file, and a store is a directory")
-            return sorted(os.listdir(self.place(key))) if os.path.exists(self.place(key)) else []
-
-    def remove(self, key: str) -> None:
-        with self.reporting("delete", key), contextlib.suppress(FileNotFoundError):
-            (shutil.rmtree if os.path.isdir(self.place(key)) else os.unlink)(self.place(key))
+                    os.rmdir(self.place(folder))
 
     def stamp(self, key: str) -> Any:
         try:
@@ -151,13 +236,14 @@ class Directory(Location):
 
     def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
         folder, top = Path(self.place(key)).parent, Path(self.name)
-        paths = [path for below in after for path in (*(top / below).rglob("*"), top / below)]
-        # Flushes that run side by side share the file system's journal commits.
+        # Flushes that run side by side share the file system's journal commits. One that fails is not
+        # repeated: the system may have dropped the data, and would then report success.
         with self.reporting("write", key), ThreadPoolExecutor(8) as pool:
+            paths = [path for below in after for path in (*(top / below).rglob("*"), top / below)]
             list(pool.map(_flush, [*paths, folder, top]))
-        self.write(key, [content], durable=True)
+        self._retrying("write", key, self._write, key, [content], True)
         with self.reporting("write", key):
-            _flush(folder)
+            _flush(folder, True)
 
 
 @dataclass(frozen=True)
@@ -166,20 +252,6 @@ class Temporary(Directory):
 
     def commit(self, key: str, content: bytes, after: Sequence[str]) -> None:
         self.write(key, [content])
-
-
-def _flush(path: Path) -> None:
-    try:
-        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
-    except (FileNotFoundError, PermissionError):  # a straggling task's draft; a directory on Windows
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
-    finally:
-        os.close(descriptor)
 
 
 @functools.cache
@@ -191,15 +263,8 @@ def read_ahead(path: str) -> None:
     """Bring a file into the operating system's cache in the background, unless it seems to be there."""
     with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size
-        if size > _READ_BYTES // 4 and not _is_cached(file.fileno(), size * 3 // 4):
+        if size > _READ_BYTES // 4 and not platforms.is_cached(file.fileno(), size * 3 // 4):
             _readers(os.getpid()).submit(_read_through, path)
-
-
-def _is_cached(descriptor: int, offset: int) -> bool:
-    try:
-        return os.preadv(descriptor, [bytearray(1)], offset, os.RWF_NOWAIT) > 0
-    except (AttributeError, OSError):
-        return False
 
 
 def _read_through(path: str) -> None:
@@ -208,36 +273,3 @@ def _read_through(path: str) -> None:
     with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
         while file.readinto(buffer):
             pass
-
-
-@dataclass(frozen=True)
-class Remote(Location):
-    store: Store
-
-    def read(self, key: str, mapped: bool = False) -> np.ndarray | None:
-        with self.reporting("read", key):
-            found = sync(self.store.get(key, default_buffer_prototype()))
-            return None if found is None else found.as_numpy_array().view(np.uint8).copy()
-
-    def write(self, key: str, pieces: Sequence[Any]) -> None:
-        with self.reporting("write", key):
-            sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(b"".join(pieces))))
-
-    def children(self, key: str = "") -> list[str]:
-        async def gather() -> list[str]:
-            return sorted({name.strip("/") async for name in self.store.list_dir(key)} - {""})
-
-        with self.reporting("list", key):
-            self._forget_listings()
-            return sync(gather())
-
-    def remove(self, key: str) -> None:
-        with self.reporting("delete", key), contextlib.suppress(FileNotFoundError):
-            self._forget_listings()
-            sync(self.store.delete_dir(key))
-            if key and sync(self.store.exists(key)):
-                sync(self.store.delete(key))
-
-    def _forget_listings(self) -> None:
-        if isinstance(self.store, FsspecStore):  # workers write behind this process's cache
-            self.store.fs.invalidate_cache()

@@ -9,25 +9,16 @@ import numpy as np
 from daskdecomp.errors import StoreError
 from daskdecomp.store import nodes
 from daskdecomp.store.header import contents, new_generation, read_header, write_header
+from daskdecomp.store.keys import VECTORS
 from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector, check_block_starts
 
-VECTORS = (
-    "x",
-    "row_duals",
-    "prices",
-    "shared",
-    "certificate",
-    "auxiliary_x",
-    "auxiliary_duals",
-    "block_starts",
-    "history",
-)
 _HISTORY_COLUMNS = 8
 
 
 def write_result(location: Location, vectors: Mapping[str, Vector], values: dict, overwrite: bool) -> None:
     """One chunk at a time. A result that replaces another is first committed whole beside it."""
+    location.require_writable()
     replacing = bool(contents(location))
     with new_generation(location, "result", overwrite) as generation:
         _write(location, f"{generation}/" if replacing else "", vectors, values, generation)

@@ -86,7 +86,7 @@ def fill_disk(patch, writes):
         return open(path, mode, *args, **options)
 
     patch.setattr(location, "open", open_, raising=False)
-    patch.setattr(location, "_flush", lambda path: None)
+    patch.setattr(location, "_flush", lambda *args: None)
 
 
 def small(cost, **options):
