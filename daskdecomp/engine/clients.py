@@ -2,9 +2,12 @@
 
 import contextlib
 import logging
+import multiprocessing
+import os
 import signal
 import sys
 import threading
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,16 +30,28 @@ def active_client(client: Any) -> Any:
         if hasattr(distributed.worker.thread_state, "key"):  # a solve inside a task would wait for its own thread
             return None
         try:
-            return distributed.get_client() if dask.config.get("scheduler", None) else distributed.default_client()
+            client = distributed.get_client() if dask.config.get("scheduler", None) else distributed.default_client()
         except ValueError:
+            return None
+        if _is_inherited(client):
             return None
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a distributed.Client or None, found {type(client).__name__}")
+    if _is_inherited(client):
+        raise InputError("client was made before this process was forked; connect a new one here")
     if client.asynchronous:
         raise InputError("client is asynchronous; make it without asynchronous=True")
     if client.status != "running":
         raise InputError(f"client is {client.status}; it must be running")
     return client
+
+
+def _is_inherited(client: Any) -> bool:
+    """A fork copies a client but not the thread that serves it. Its id has the low 14 bits of its maker's pid."""
+    with contextlib.suppress(ValueError):
+        made = uuid.UUID(client.id[-36:])
+        return bool(multiprocessing.parent_process()) and made.version == 1 and made.clock_seq != os.getpid() % 2**14
+    return False
 
 
 def make_engine(catalog: Catalog, client: Any, memory_limit: int | None, scratch: str | None) -> Engine:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -11,17 +10,27 @@ from typing import Any
 import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, SchedulerPlugin
 from distributed.client import FutureCancelledError
 
 from daskdecomp.engine.memory import format_size
 from daskdecomp.engine.workspace import StateLost
-from daskdecomp.errors import InputError, StoreError
-from daskdecomp.store.location import Location
+from daskdecomp.errors import InputError
+from daskdecomp.runtime.watch import heed
 
+LEASE = "open-workspace"
 POLL_SECONDS = 0.5
 _WAIT_FOR_WORKERS = 600
 _PAUSED_SECONDS = _STRAGGLER_SECONDS = 60
+
+
+class KeepLeased(SchedulerPlugin):
+    """Stops an adaptive cluster from retiring workers that hold a run's state, which Dask cannot see."""
+
+    name, idempotent = "daskdecomp-keep-leased", True
+
+    def valid_workers_downscaling(self, scheduler: Any, workers: list) -> list:
+        return [w for w in workers if not any(task.group.name.startswith(LEASE) for task in w.has_what)]
 
 
 class Dispatcher:
@@ -39,12 +48,20 @@ class Dispatcher:
         """The workers that are not leaving."""
         return self.client.sync(self._workers)
 
-    def await_workers(self) -> dict[str, dict]:
-        deadline = time.monotonic() + _WAIT_FOR_WORKERS
-        while not (workers := self.workers()):
-            if time.monotonic() > deadline:
-                raise RuntimeError(f"the cluster has had no workers for {_WAIT_FOR_WORKERS} s")
-            time.sleep(0.1)
+    def await_workers(self, wanted: Callable[[str, dict], bool] = lambda address, details: True) -> dict[str, dict]:
+        """The wanted workers, once there is one. An adaptive cluster starts none until it has a task."""
+        deadline, demand = time.monotonic() + _WAIT_FOR_WORKERS, None
+        try:
+            while not (workers := {a: details for a, details in self.workers().items() if wanted(a, details)}):
+                if time.monotonic() > deadline:
+                    raise RuntimeError(f"the cluster has had no workers that can take part for {_WAIT_FOR_WORKERS} s")
+                if demand is None:
+                    demand = self.client.submit(int, key=f"await-workers-{uuid.uuid4().hex}")
+                heed("waiting for workers")
+                time.sleep(0.1)
+        finally:
+            if demand is not None:
+                demand.release()
         return workers
 
     def call(self, name: str, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
@@ -52,7 +69,7 @@ class Dispatcher:
         token = uuid.uuid4().hex
         homes = {(f"{name}-{token}", k): address for k, address in enumerate(calls)}
         graph = {key: Task(key, calls[address]) for key, address in homes.items()}
-        return dict(zip(calls, self.run(graph, homes, list(graph)), strict=True))
+        return dict(zip(calls, self.run(graph, homes, list(graph)), strict=True)) if calls else {}
 
     def run(self, graph: dict, homes: Mapping[Any, str], keys: Sequence, kept: dict | None = None) -> list:
         """The values of `keys`, or StateLost. The futures of the graph's keys in `kept` are put there."""
@@ -130,27 +147,3 @@ def cancel_and_wait(client: Client, futures: list, name: str) -> None:
 
 def _is_running(name: str, dask_worker: Any) -> bool:
     return any(name in str(task.key) for task in (*dask_worker.state.executing, *dask_worker.state.ready))
-
-
-def workers_reach(client: Client, location: Location) -> bool:
-    """Whether every worker sees what the client writes at `location`, and the client what they write."""
-    dispatcher, probe = Dispatcher(client), f"probe-{uuid.uuid4().hex[:8]}.partial"
-    location.write(f"{probe}/call", [b"probe"])
-    try:
-        while True:
-            with contextlib.suppress(StateLost):
-                answers = dict.fromkeys(dispatcher.await_workers(), functools.partial(_answer, location, probe))
-                replies = dispatcher.call("probe-store", answers).values()
-                return set(replies) <= set(location.children(probe))
-    finally:
-        with contextlib.suppress(StoreError):
-            location.remove(probe)
-
-
-def _answer(location: Location, probe: str) -> str | None:
-    with contextlib.suppress(StoreError):
-        if location.read(f"{probe}/call") is not None:
-            reply = uuid.uuid4().hex
-            location.write(f"{probe}/{reply}", [b"probe"])
-            return reply
-    return None

@@ -64,10 +64,12 @@ def _expanded(blocks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
 def _in_tasks(pairs: list[tuple[int, Delayed]], packer: Packer) -> list[Segment]:
     """A few Blocks are written first. Their size says how many make a task, so that small ones share partitions."""
     client = active_client(None)
-    if client is not None and isinstance(packer.sink, StoreSink):
-        from daskdecomp.engine.dispatch import workers_reach
+    if client is not None:
+        from daskdecomp.engine.admission import require_version, workers_reach
 
-        if not workers_reach(client, packer.sink.location):
+        if not isinstance(packer.sink, StoreSink):
+            require_version(client)
+        elif not workers_reach(client, packer.sink.location):
             raise StoreError(unreachable(packer.sink.location, "they do not see what the client writes there"))
 
     def write(spans: list[tuple[int, int]], packer: Packer) -> dict[int, Segment]:

@@ -62,5 +62,6 @@ def available_bytes() -> int:
     return max(available, 0)
 
 
-def default_limit() -> int:
-    return resident_bytes() + int(_DEFAULT_SHARE * available_bytes())
+def default_limit(processes: int = 1) -> int:
+    """The limit of one among so many processes that share the machine."""
+    return resident_bytes() + int(_DEFAULT_SHARE * available_bytes() / processes)

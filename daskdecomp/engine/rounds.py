@@ -3,17 +3,16 @@
 import functools
 import heapq
 import itertools
-import threading
 import time
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask.threaded
 from dask.task_spec import Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 from daskdecomp.engine import memory
+from daskdecomp.engine.process import RunSettings, TaskPool
 from daskdecomp.engine.totals import Totals, merge_into
 from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
@@ -28,35 +27,6 @@ FAN_IN = 4
 _REHEARSAL_BYTES = 10**9
 # A task at work holds its partition's data, its old and new state, and temporaries.
 _WORKING_SET = 1.5
-
-
-@functools.cache
-def blas_controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-
-    return ThreadpoolController()
-
-
-class SingleThreadedBlas:
-    """Holds BLAS to one thread while any run in this process is open: tasks are the parallelism."""
-
-    _lock = threading.Lock()
-    _users = 0
-    _limiter: Any = None
-
-    @classmethod
-    def acquire(cls) -> None:
-        with cls._lock:
-            cls._users += 1
-            cls._limiter = cls._limiter or blas_controller().limit(limits=1, user_api="blas")
-
-    @classmethod
-    def release(cls) -> None:
-        with cls._lock:
-            cls._users -= 1
-            if cls._users == 0:
-                cls._limiter.restore_original_limits()
-                cls._limiter = None
 
 
 def balance(weights: Sequence[float], count: int) -> list[list[int]]:
@@ -110,13 +80,15 @@ class Engine:
         self._needs: dict[str, tuple[float, float]] = {}
         self._aside: dict[str, int] = {}
         self._workspace: Workspace | None = None
+        self._id, self._pool = uuid.uuid4().hex, TaskPool(local_threads(), "daskdecomp-task")
 
     def __enter__(self) -> "Engine":
-        SingleThreadedBlas.acquire()
+        RunSettings.acquire()
         return self
 
     def __exit__(self, *error: Any) -> None:
-        SingleThreadedBlas.release()
+        RunSettings.release()
+        self._pool.shutdown(wait=False)
         self._release()
 
     def round(self, name: str, function: Callable[..., None], *args: Any, each: Sequence[Any] | None = None) -> Totals:
@@ -230,8 +202,8 @@ class Engine:
         leaves = [functools.partial(run, group, work, self._budget, own) for group, own in pairs]
         if len(leaves) == 1:
             return leaves[0]()
-        graph, tops = reduction_graph(name, work.number, leaves, merge_into, FAN_IN)
-        return merge_into(*dask.threaded.get(graph, tops, num_workers=len(leaves)))
+        graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, merge_into, FAN_IN)
+        return merge_into(*self._pool.compute(graph, tops))
 
     def _release(self) -> None:
         if self._workspace is not None:

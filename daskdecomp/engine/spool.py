@@ -1,9 +1,11 @@
-"""Vectors too long for memory, in a file that lasts exactly as long as they do."""
+"""Vectors too long for memory, in a file that lasts as long as they, or a cluster's graphs of them, do."""
 
 import contextlib
+import inspect
 import os
 import tempfile
 import threading
+import traceback
 import weakref
 from dataclasses import dataclass, replace
 from typing import IO
@@ -12,8 +14,21 @@ import numpy as np
 
 from daskdecomp.engine.scratch import Scratch, scratch_parent
 from daskdecomp.model.partition import Positions
+from daskdecomp.runtime.platforms import read_at
 from daskdecomp.store.location import Directory
 from daskdecomp.store.vectors import HeldShard, Vector
+
+_lent: set["Spool"] = set()
+"""Files whose names have gone to a cluster, where a graph may outlive every array that was made from it."""
+
+
+def any_lent() -> bool:
+    return bool(_lent)
+
+
+def take_back() -> None:
+    """No graph is left, so the files may go with their last arrays."""
+    _lent.clear()
 
 
 class Spool:
@@ -41,8 +56,7 @@ class Spool:
 
     def read(self, offset: int, count: int) -> np.ndarray:
         with self._lock, self._top.reporting("read in", ""):
-            self._file.seek(offset)
-            self._file.readinto((words := np.empty(count)).data)
+            read_at(self._file, (words := np.empty(count)).view(np.uint8).data, offset)
         return words
 
 
@@ -62,7 +76,7 @@ class _Named:
 
 @dataclass(frozen=True)
 class SpooledShard:
-    """Values, followed by their positions if `scattered`. It pickles as those, unless it may go `by_name`."""
+    """Values, followed by their positions if `scattered`. It pickles as those, unless it goes to workers `by_name`."""
 
     span: tuple[int, int]
     spool: Spool | _Named
@@ -76,13 +90,22 @@ class SpooledShard:
         return words[self.count :].view(np.int64) if self.scattered else range(*self.span), words[: self.count]
 
     def __reduce__(self) -> tuple:
-        if self.by_name and self.spool.path and os.path.exists(self.spool.path):
-            return SpooledShard, (self.span, _Named(self.spool.path), self.offset, self.count, self.scattered, True)
-        return HeldShard, self.load()
+        if isinstance(spool := self.spool, Spool):
+            if not (self.by_name and spool.path and _is_being_sent() and os.path.exists(spool.path)):
+                return HeldShard, self.load()
+            _lent.add(spool)
+            spool = _Named(spool.path)
+        return SpooledShard, (self.span, spool, self.offset, self.count, self.scattered, True)
+
+
+def _is_being_sent() -> bool:
+    """Whether Dask is pickling, for a cluster. Anyone else's pickle may be opened when the file is long gone."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return any(module.startswith("distributed.protocol") for module in modules)
 
 
 def for_tasks(vector: Vector) -> Vector:
-    """The vector for use in a graph that runs while it is alive."""
+    """The vector for use in a graph."""
     return replace(
         vector, shards=[replace(s, by_name=True) if isinstance(s, SpooledShard) else s for s in vector.shards]
     )

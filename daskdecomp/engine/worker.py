@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 from distributed import get_worker
 
 from daskdecomp.engine import memory
-from daskdecomp.engine.rounds import SingleThreadedBlas
+from daskdecomp.engine.process import RunSettings
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Budget, StateLost, Workspace
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model.catalog import Entry
 from daskdecomp.runtime import platforms
+from daskdecomp.store.location import Location
 from daskdecomp.store.problems import require_reachable
 
 _MARGIN = 0.02
+# The share of a machine's free memory that its workers may take, if their own limits promise more than there is.
+_OVERBOOKED_SHARE = 0.9
 
 
 class Room(NamedTuple):
@@ -29,6 +32,8 @@ class Room(NamedTuple):
     most: float
     baseline: int
     runtime: int
+    usable: float
+    """`comfortable`, or less if the machine has not that much for each of its workers."""
 
 
 class Parcel(dict[int, Entry]):
@@ -46,21 +51,23 @@ class _Tenancy:
 _tenancies: dict[tuple[str, str], _Tenancy] = {}
 
 
-def open_run(run: str, scratch: str | None) -> Room:
-    """The result of this task is the lease."""
+def open_run(run: str, scratch: str | None, neighbours: int) -> Room:
+    """The result of this task is the lease. `neighbours` counts the run's workers on this machine."""
     worker = get_worker()
     platforms.release_free_memory()
     manager, room = worker.memory_manager, (memory.resident_bytes(), memory.runtime_reserve())
     if (run, worker.address) not in _tenancies:
-        SingleThreadedBlas.acquire()
+        RunSettings.acquire()
         _tenancies[run, worker.address] = _Tenancy(Workspace(Budget(0, 0, 0, scratch or worker.local_directory)))
         worker.loop.add_callback(_ignore_interrupts, worker, run)
         worker.loop.add_callback(_tend, worker, run, worker.get_current_task())
     if not manager.memory_limit:
-        return Room(0, memory.default_limit(), float("inf"), *room)
+        share: float = memory.default_limit(neighbours)
+        return Room(0, share, float("inf"), *room, share)
     most = (manager.memory_pause_fraction or 0.9) - _MARGIN
     comfortable = min((manager.memory_spill_fraction or 1) - _MARGIN, most)
-    return Room(manager.memory_limit, comfortable * manager.memory_limit, most * manager.memory_limit, *room)
+    limit, share = manager.memory_limit, room[0] + _OVERBOOKED_SHARE * memory.available_bytes() / neighbours
+    return Room(limit, comfortable * limit, most * limit, *room, min(comfortable * limit, share))
 
 
 def _ignore_interrupts(worker: Any, run: str) -> None:
@@ -87,10 +94,19 @@ def close_run(run: str, worker: Any = None) -> None:
     worker = worker or get_worker()
     if (tenancy := _tenancies.pop((run, worker.address), None)) is not None:
         tenancy.workspace.close()
-        SingleThreadedBlas.release()
+        RunSettings.release()
         platforms.release_free_memory()
         if tenancy.interrupt_handler is not None:
             worker.loop.add_callback(signal.signal, signal.SIGINT, tenancy.interrupt_handler)
+
+
+def first_unreachable(locations: list[Location]) -> StoreError | None:
+    try:
+        for location in locations:
+            require_reachable(location)
+    except StoreError as error:
+        return error
+    return None
 
 
 def adopt(run: str, budget: Budget, entries: Parcel) -> Exception | None:
@@ -98,7 +114,6 @@ def adopt(run: str, budget: Budget, entries: Parcel) -> Exception | None:
     if (tenancy := _tenancies.get((run, get_worker().address))) is None:
         return StateLost()
     try:
-        require_reachable(next(iter(entries.values())))
         tenancy.workspace.budget = replace(budget, scratch=tenancy.workspace.budget.scratch)
         tenancy.workspace.adopt(entries, sent=True)
     except (StateLost, StoreError) as error:
@@ -108,6 +123,8 @@ def adopt(run: str, budget: Budget, entries: Parcel) -> Exception | None:
 
 def run_group(run: str, group: int, indices: list[int], budget: Budget, pickled: bytes, given: bytes) -> Totals:
     tenancy, work = _tenancies.get((run, get_worker().address)), pickle.loads(pickled)
+    if tenancy and not tenancy.workspace.holds(indices):  # restarted at its old address, and sent the lease again
+        tenancy = None
     number, totals = tenancy.last.get(group, (0, None)) if tenancy else (work.number, None)
     if tenancy and number < work.number:
         tenancy.last[group] = number, totals = work.number, None

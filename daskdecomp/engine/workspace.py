@@ -123,6 +123,9 @@ class Workspace:
                 entry = replace(entry, source=_Handed())
             self._entries[index] = entry
 
+    def holds(self, indices: Sequence[int]) -> bool:
+        return all(index in self._entries for index in indices)
+
     def run(self, indices: Sequence[int], work: Round, budget: Budget, given: dict[int, Any] | None) -> Totals:
         """Do a round's work on some partitions. Their old state is freed as the new is made."""
         self._begin(work.number, budget)

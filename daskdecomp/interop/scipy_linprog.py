@@ -1,5 +1,6 @@
 """SciPy's `linprog`, solved here."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -46,9 +47,10 @@ def linprog(
     cost = _vector(c, None, "c")
     (A_ub, b_ub), (A_eq, b_eq) = _rows(A_ub, b_ub, cost.size, "ub"), _rows(A_eq, b_eq, cost.size, "eq")
     lower, upper = _bounds(bounds, cost.size)
-    settings = {"method": "auto" if str(method).lower() in _SCIPY_METHODS else method} | _settings(options or {})
+    method = str(method).lower()
+    settings = {"method": "auto" if method in _SCIPY_METHODS else method} | _settings(options or {})
     if callback is not None:
-        settings["callback"] = lambda record: callback(OptimizeResult(nit=record.iteration, fun=record.objective))
+        settings["callback"] = functools.partial(_report, callback)
     if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         return _without_point(_CODES["infeasible"], f"The bounds of variable {crossed.argmax()} are crossed.", 0)
 
@@ -59,6 +61,11 @@ def linprog(
     if result.status in ("infeasible", "unbounded"):
         return _without_point(_CODES[result.status], result.message, result.iterations)
     return _with_point(answer, model, b_ub.size)
+
+
+def _report(callback: Callable[[OptimizeResult], Any], record: Any) -> None:
+    """As in SciPy, what the callback returns is ignored."""
+    callback(OptimizeResult(nit=record.iteration, fun=record.objective, status=0, success=False, phase=1, message=""))
 
 
 def _vector(value: Any, size: int | None, field: str) -> np.ndarray:

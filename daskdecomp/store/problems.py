@@ -259,16 +259,14 @@ def partition_digest(part: Partition) -> str:
     return bundle_digest(arrays, values)
 
 
-def require_reachable(entry: Entry) -> None:
-    """On a worker: fail unless the store that holds the partition can be seen from here."""
-    if isinstance(entry.source, Stored):
-        location = entry.source.bundle.location
-        try:
-            cause = "it is not there" if location.read("zarr.json") is None else None
-        except StoreError as error:
-            cause = str(error)
-        if cause:
-            raise StoreError(unreachable(location, cause))
+def require_reachable(location: Location) -> None:
+    """On a worker: fail unless the store can be seen from here."""
+    try:
+        cause = "it is not there" if location.read("zarr.json") is None else None
+    except StoreError as error:
+        cause = str(error)
+    if cause:
+        raise StoreError(unreachable(location, cause))
 
 
 def unreachable(location: Location, cause: str) -> str:

@@ -29,7 +29,8 @@ from daskdecomp.errors import InputError, without_secrets
 from daskdecomp.store.location import FULL, Location, folders_of
 
 _DELETIONS_AT_ONCE = 32
-_CREDENTIALS = re.compile(r"://([^/:@]*):(?!\d+/|[/\\])(.*)@")
+_CREDENTIALS = re.compile(r"://([^/:\[]*):(?!:|\d{1,5}/)(.*)@")
+_HTTP_LOGIN = re.compile(r"(https?://)([^/?#]*)@")
 _READ_ONLY = {"http", "https", "zip", "tar", "libarchive", "reference"}
 # File systems that are known to delete a single file by its literal name.
 _LITERAL = {"s3", "memory", "file"}
@@ -39,12 +40,12 @@ _file_systems: dict[tuple[int, int], Any] = {}
 
 
 def of_url(url: str) -> "Remote":
-    found, options = _CREDENTIALS.search(url), {}
-    user, password = found.groups() if found else ("", "")
+    password, options = found[2] if (found := _CREDENTIALS.search(url)) else "", {}
     name = without_secrets(_CREDENTIALS.sub(r"://\1:***@", url)).rstrip("/")
-    if found and url[: found.start()] in ("http", "https"):  # fsspec logs every URL that it fetches
-        login = base64.b64encode(urllib.parse.unquote_to_bytes(f"{user}:{password}")).decode()
-        url, options = _CREDENTIALS.sub("://", url), {"headers": {"Authorization": f"Basic {login}"}}
+    if login := _HTTP_LOGIN.match(url):  # fsspec logs every URL that it fetches
+        pair = urllib.parse.unquote_to_bytes(login[2] if ":" in login[2] else f"{login[2]}:")
+        url = login[1] + url[login.end() :]
+        options = {"headers": {"Authorization": f"Basic {base64.b64encode(pair).decode()}"}}
     try:
         store = FsspecStore.from_url(url, options)
     except Exception as error:  # some file systems connect at once
@@ -110,7 +111,7 @@ class Remote(Location):
 
     def require_writable(self) -> None:
         store, inner = self.store, _innermost(self.store)
-        protocol = inner.fs.protocol if isinstance(inner, FsspecStore) else ()
+        protocol, path = (inner.fs.protocol, inner.path) if isinstance(inner, FsspecStore) else ((), "")
         protocols = {protocol} if isinstance(protocol, str) else set(protocol)
         if isinstance(inner, ZipStore) or "zip" in protocols:
             cause = "a zip file cannot replace or delete an entry; write a directory, and zip that"
@@ -118,11 +119,7 @@ class Remote(Location):
             cause = "it is read-only"
         elif not (store.supports_deletes and store.supports_listing):
             cause = "the store must be able to list and to delete"
-        elif (
-            isinstance(inner, FsspecStore)
-            and glob.has_magic(inner.path)
-            and not (store is inner and protocols & _LITERAL)
-        ):
+        elif glob.has_magic(path) and not (store is inner and protocols & _LITERAL):
             cause = "its file system may read *, ? or [ as a pattern and delete other files; choose another name"
         else:
             return
