@@ -1,10 +1,11 @@
 """Bounds on columns and sides of rows, by the rules of MPS."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.formats.text import Refusal, Source, quote
+from daskdecomp.formats.text import Refusal, Source, heeding, quote
 
 VALUED_BOUNDS = frozenset({"LO", "UP", "FX", "LI", "UI"})
 BARE_BOUNDS: dict[str, tuple[float | None, float | None]] = {
@@ -26,11 +27,19 @@ def bound_sides(kind: str, value: float) -> tuple[float | None, float | None]:
     return lower, upper
 
 
-class Bounds:
-    """The bounds that a file states, by column number."""
+class StatedBounds(NamedTuple):
+    """Each side is NaN where the file leaves it out."""
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    lower: np.ndarray
+    upper: np.ndarray
+    below_default: dict[int, int]  # the columns with a negative upper bound and no lower one, and the line of each
+
+
+class Bounds:
+    """The bounds that a file states, by column number. With `revisable`, a bound may be given again differently."""
+
+    def __init__(self, source: Source, revisable: bool = False) -> None:
+        self.source, self.revisable = source, revisable
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
         self._lines: dict[str, dict[int, int]] = {kind: {} for kind in (*VALUED_BOUNDS, *BARE_BOUNDS)}
@@ -43,7 +52,7 @@ class Bounds:
         changed = lower is not None and self.lower.setdefault(column, lower) != lower
         changed |= upper is not None and self.upper.setdefault(column, upper) != upper
         lines = self._lines[kind]
-        if column in lines:
+        if column in lines and not (changed and self.revisable):
             if changed:
                 raise Refusal(f"this bound of {quote(name)} differs from the one at line {lines[column]}")
             self.source.warn("this bound of {} is given twice", name)
@@ -54,19 +63,21 @@ class Bounds:
                     stated[column] = side
         lines[column] = self.source.line
 
-    def below_default(self) -> dict[int, int]:
-        """The columns with a negative upper bound and no stated lower one, and the line of each."""
+    def stated(self, n_columns: int) -> StatedBounds:
         lines = self._lines["UI"] | self._lines["UP"]
-        return {j: line for j, line in lines.items() if j not in self.lower and self.upper[j] < 0}
-
-    def arrays(self, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
-        return filled(n_columns, 0.0, self.lower), filled(n_columns, math.inf, self.upper)
+        below = {j: line for j, line in heeding(lines.items()) if j not in self.lower and self.upper[j] < 0}
+        below = dict(sorted(below.items(), key=lambda item: item[1]))
+        return StatedBounds(filled(n_columns, math.nan, self.lower), filled(n_columns, math.nan, self.upper), below)
 
 
 def filled(size: int, default: float, stated: dict[int, float]) -> np.ndarray:
     array = np.full(size, default)
     array[list(stated)] = list(stated.values())
     return array
+
+
+def or_default(stated: np.ndarray, default: float) -> np.ndarray:
+    return np.where(np.isnan(stated), default, stated)
 
 
 def check_rhs(kind: str, value: float) -> None:

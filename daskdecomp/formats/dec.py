@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from daskdecomp.formats.text import MAX_COUNT, Refusal, Source, as_path, quote
+from daskdecomp.formats.text import MAX_COUNT, Refusal, Source, as_path, heeding, quote
 from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.runtime.watch import heed
 
 _MASTER = -1
 _SETTINGS = ("NBLOCKS", "PRESOLVED", "CONSDEFAULTMASTER")
@@ -39,6 +40,7 @@ def read_dec(path: str | os.PathLike[str], model: FlatModel) -> Structure:
     row_blocks = np.full(model.A.shape[0], _MASTER)
     row_blocks[list(parser.blocks["row"])] = list(parser.blocks["row"].values())
 
+    heed("reading")
     entries = model.A.tocoo()
     local = (row_blocks[entries.row] != _MASTER) & (entries.data != 0)
     columns, blocks = entries.col[local], row_blocks[entries.row[local]]
@@ -52,7 +54,7 @@ def read_dec(path: str | os.PathLike[str], model: FlatModel) -> Structure:
 
 
 def _positions(names: Sequence[str] | None) -> dict[str, int]:
-    return {} if names is None else {name: position for position, name in enumerate(names)}
+    return {} if names is None else {name: position for position, name in heeding(enumerate(names))}
 
 
 class _Parser:

@@ -1,31 +1,19 @@
-"""LP files in the CPLEX dialect, which most modelling tools write."""
+"""LP files in the CPLEX dialect, which most modelling tools write, read token by token."""
 
 import math
 from array import array
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
+from daskdecomp.errors import InputError
 from daskdecomp.formats.bounds import Bounds, check_rhs
-from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, Tokens
-from daskdecomp.formats.mps import MAXIMIZE
-from daskdecomp.formats.text import Numbers, Refusal, Source, as_bound, check_count, quote
+from daskdecomp.formats.lp_model import REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
+from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, SECTIONS, Tokens, check_name, written_by_gurobi
+from daskdecomp.formats.mps_sections import MAXIMIZE, USER_CUTS
+from daskdecomp.formats.text import Numbers, Refusal, Source, as_bound, check_count, heeding
 from daskdecomp.model.flat import FlatModel
 
-_SECTIONS = {
-    **dict.fromkeys(("subject to", "such that", "st", "s.t.", "st."), "rows"),
-    **dict.fromkeys(("bounds", "bound"), "bounds"),
-    **dict.fromkeys(("general", "generals", "gen", "integer", "integers"), "integers"),
-    **dict.fromkeys(("binary", "binaries", "bin"), "binaries"),
-    **dict.fromkeys(("semi-continuous", "semis", "semi"), "semicontinuous columns"),
-    "sos": "special ordered sets",
-    "lazy constraints": "lazy rows",
-    "user cuts": "user cuts",
-    "general constraints": "general constraints",
-    "pwlobj": "piecewise-linear objectives",
-    "end": "end",
-}
 _ROW_KINDS = {"<=": "L", ">=": "G", "=": "E"}
 _BOUND_KINDS = {"<=": "UP", ">=": "LO", "=": "FX"}
 _MIRRORED = {"<=": ">=", ">=": "<=", "=": "="}
@@ -33,21 +21,42 @@ _INFINITY = ("inf", "infinity")
 
 
 def read_lp(path: Path) -> FlatModel:
-    with Source(path) as source:
-        return _Parser(source).parse()
+    """Signs inside a word are operators, or in a file of Gurobi's part of a name.
+
+    Where that fails on such a word the other reading is tried. If both fail, the one that read further is right.
+    """
+    spaced, first, second = written_by_gurobi(path), Source(path), Source(path)
+    parser = None
+    try:
+        with first:
+            parser = _Parser(first, spaced)
+            return parser.parse()
+    except InputError as error:
+        if parser is None or not (parser.odd_names or first.refused_line in parser.tokens.hyphenated):
+            raise
+        message, parser = str(error), None
+    try:
+        with second:
+            return _Parser(second, not spaced).parse()
+    except InputError as error:
+        if (second.refused_line or 0) > (first.refused_line or 0):
+            message = str(error)
+    raise InputError(message)
 
 
 class _Parser:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, spaced: bool) -> None:
         self.source = source
-        self.tokens = Tokens(source)
+        self.tokens = Tokens(source, spaced)
+        self.odd_names = False
         self.numbers, self.limits = Numbers(), Numbers(bounds=True)
         self.columns: dict[str, int] = {}
         self.labels: dict[str, int] = {}
+        self.label_places = array("i")
         self.starts, self.indices, self.values = array("q", [0]), array("i"), array("d")
         self.row_lower, self.row_upper = array("d"), array("d")
         self.hessian: dict[tuple[int, int], float] = {}
-        self.bounds = Bounds(source)
+        self.bounds = Bounds(source, revisable=True)
         self.integers: list[int] = []
         self.binaries: list[int] = []
 
@@ -56,6 +65,8 @@ class _Parser:
         if tokens.text.upper() not in MAXIMIZE:
             raise tokens.unexpected("Minimize or Maximize, as in the CPLEX LP format")
         maximize = MAXIMIZE[tokens.take().upper()]
+        if tokens.text.lower() == "multi-objectives":
+            raise Refusal("several objectives with priorities and weights are not supported")
         if tokens.text == ":":
             tokens.take()
         self._label()
@@ -68,20 +79,29 @@ class _Parser:
             while self._section() is None or (section in ("integers", "binaries") and self._is_listed(header)):
                 self._statement(section)
         tokens.take()
-        if tokens.text != END_OF_FILE:
-            raise Refusal("text after End", tokens.line)
+        self._skip_rest()
         return self._build(costs, offset, maximize)
+
+    def _skip_rest(self) -> None:
+        """Notes may follow End. A second End shows that the first cut the model short."""
+        tokens, line = self.tokens, self.tokens.line
+        if tokens.text != END_OF_FILE:
+            self.source.warn("the text after End is ignored", line=line)
+        while tokens.text != END_OF_FILE:
+            if self._section() == "end" and (tokens.next_line > tokens.line or tokens.next_text == END_OF_FILE):
+                raise Refusal(f"text after End, and another End at line {tokens.line}", line)
+            tokens.take()
 
     def _section(self) -> str | None:
         """The section that starts here. Words such as `gen` and `bin` are also good names for columns and rows."""
         tokens = self.tokens
         word = " ".join(tokens.text.lower().split())
-        if word not in _SECTIONS or not tokens.starts_line():
+        if word not in SECTIONS or not tokens.starts_line():
             return None
         follower = tokens.next_text if tokens.next_line == tokens.line else END_OF_FILE
         if " " not in word and (follower in OPERATORS or follower.lower() == "free"):
             return None
-        return _SECTIONS[word]
+        return SECTIONS[word]
 
     def _is_listed(self, header: str) -> bool:
         """Whether a keyword in a list of columns is one of them: it is indented, or not styled like the header."""
@@ -94,6 +114,9 @@ class _Parser:
         if self.tokens.text == END_OF_FILE:
             raise self.tokens.unexpected("End")
         if section == "rows":
+            self._row()
+        elif section == "cuts":
+            self.source.warn(USER_CUTS, line=self.tokens.line)
             self._row()
         elif section == "bounds":
             self._bound()
@@ -125,6 +148,8 @@ class _Parser:
                 raise self.tokens.unexpected("a finite number or a column")
             column = self.columns[self.tokens.text] = len(self.columns)
             check_count(column + 1, "columns")
+            if self.tokens.spaced:
+                self.odd_names |= check_name(self.source, self.tokens.text, self.tokens.line)
         self.tokens.take()
         return column
 
@@ -134,7 +159,7 @@ class _Parser:
         if not self.tokens.at_name():
             raise self.tokens.unexpected("a column")
         if name not in self.columns:
-            self.source.warn("{} is in neither the objective nor any row; check its spelling", name, self.tokens.line)
+            self.source.warn(UNUSED_COLUMN, name, self.tokens.line)
         return self._column(), name
 
     def _sum(self, terms: dict[int, float], objective: bool = False, sign: float | None = None) -> float:
@@ -215,8 +240,9 @@ class _Parser:
         """`sum <= b`, `a <= sum` or `a <= sum <= b`, with any comparison."""
         tokens = self.tokens
         label = self._label()
-        if label is not None and self.labels.setdefault(label, len(self.row_lower)) != len(self.row_lower):
-            raise Refusal(f"row {quote(label)} is declared twice")
+        if label in self.labels:
+            self.source.warn(REPEATED_LABEL, label or "")
+        self.label_places.append(-1 if label is None else self.labels.setdefault(label, len(self.labels)))
         terms: dict[int, float] = {}
         sides: list[tuple[str, float]] = []
         constant, sign = 0.0, self._sign()
@@ -269,44 +295,28 @@ class _Parser:
         for comparison, value in sides:
             self.bounds.add(_BOUND_KINDS[comparison], column, name, value)
 
-    def _row_names(self) -> list[str]:
-        names = {row: label for label, row in self.labels.items()}
-        for row in range(len(self.row_lower)):
-            if row not in names:
-                names[row] = f"R{row + 1}"
-                while names[row] in self.labels:
-                    names[row] += "_"
-        return [names[row] for row in range(len(names))]
-
     def _build(self, costs: dict[int, float], offset: float, maximize: bool) -> FlatModel:
-        m, n, names = len(self.row_lower), len(self.columns), list(self.columns)
-        starts = np.array(self.starts, dtype=np.int32)
-        A = sp.csr_array((np.array(self.values), np.array(self.indices), starts), shape=(m, n))
-        A.eliminate_zeros()
-        A.sort_indices()
-        c = np.zeros(n)
-        c[list(costs)] = list(costs.values())
-        hessian = {key: value for key, value in self.hessian.items() if value}
-        Q = sp.csr_array((list(hessian.values()), np.array(list(hessian)).T), shape=(n, n)) if hessian else None
-        lower, upper = self.bounds.arrays(n)
-        for column, line in self.bounds.below_default().items():
-            message = "{} has a negative upper bound, and its lower bound stays 0; write -inf <= to release it"
-            self.source.warn(message, names[column], line)
-        lower[self.binaries] = np.maximum(lower[self.binaries], 0.0)
-        upper[self.binaries] = np.minimum(upper[self.binaries], 1.0)
-        integer = np.zeros(n, dtype=bool)
-        integer[self.integers + self.binaries] = True
-        return FlatModel(
-            c=c,
-            A=A,
-            row_lower=np.array(self.row_lower),
-            row_upper=np.array(self.row_upper),
-            lower=lower,
-            upper=upper,
-            Q=Q,
-            offset=offset,
+        objective = Objective(
             maximize=maximize,
-            integer=integer if integer.any() else None,
-            column_names=names,
-            row_names=self._row_names(),
+            columns=np.fromiter(costs, np.int64),
+            costs=np.fromiter(costs.values(), float),
+            offset=offset,
+            places=np.fromiter(heeding(self.hessian), (np.int64, 2)).T,
+            hessian=np.fromiter(self.hessian.values(), float),
         )
+        rows = Rows(
+            starts=np.array(self.starts),
+            indices=np.array(self.indices),
+            values=np.array(self.values),
+            lower=np.array(self.row_lower),
+            upper=np.array(self.row_upper),
+            labels=list(self.labels),
+            label_places=np.array(self.label_places),
+        )
+        columns = Columns(
+            names=list(self.columns),
+            bounds=self.bounds.stated(len(self.columns)),
+            integers=np.array(self.integers, dtype=np.int64),
+            binaries=np.array(self.binaries, dtype=np.int64),
+        )
+        return build_model(self.source, objective, rows, columns)

@@ -3,33 +3,79 @@
 import re
 from collections import deque
 from collections.abc import Iterator
+from pathlib import Path
 
-from daskdecomp.formats.text import Refusal, Source, quote
+from daskdecomp.formats.text import Refusal, Source, heeding, quote
 
 NUMBER_START = frozenset("0123456789")
 OPERATORS = frozenset({"+", "-", "*", "^", "/", ":", "[", "]", "<=", ">=", "=", "->"})
 END_OF_FILE = ""
+SECTIONS = {
+    **dict.fromkeys(("subject to", "such that", "st", "s.t.", "st."), "rows"),
+    **dict.fromkeys(("bounds", "bound"), "bounds"),
+    **dict.fromkeys(("general", "generals", "gen", "integer", "integers"), "integers"),
+    **dict.fromkeys(("binary", "binaries", "bin"), "binaries"),
+    **dict.fromkeys(("semi-continuous", "semis", "semi"), "semicontinuous columns"),
+    "sos": "special ordered sets",
+    **dict.fromkeys(("lazy constraints", *(f"lazy constraints {level}" for level in "123")), "rows"),
+    "user cuts": "cuts",
+    "general constraints": "general constraints",
+    "pwlobj": "piecewise-linear objectives",
+    "end": "end",
+}
 
-_TOKEN = re.compile(
-    r"""
+_START = r"[^\s+\-*^/:\[\]<>=]"
+_NAME = rf"{_START} (?: \( [^\s()]*+ \) | \[ [^\s\[\]]*+ \] | [^\s+\-*^:\[\]<>=] )*+"
+_WORD = rf"(?<!\S) (?![0-9.]) {_START} [^\s=]*+ (?<!:) (?!\S)"
+_TOKEN = r"""
       [0-9] [^\s+\-*^/:\[\]<>=]{0,255}+ (?=:)  # a label may start with a digit
     | (?: [0-9]++ \.?+ [0-9]*+ | \. [0-9]++ ) (?: [eE] [+-]?+ [0-9]++ )?+
-    | (?i: subject\s++to | such\s++that | semi-continuous | (?:lazy|general)\s++constraints | user\s++cuts ) (?!\S)
-    | [^\s+\-*^/:\[\]<>=] (?: \( [^\s()]*+ \) | \[ [^\s\[\]]*+ \] | [^\s+\-*^:\[\]<>=] )*+
+    | (?i: subject\s++to | such\s++that | semi-continuous | general\s++constraints | user\s++cuts
+         | lazy\s++constraints (?: \s++ [123] (?=\s*+$) )? ) (?!\S)
+    | NAME
     | [<>]=?+ | =[<>=]?+ | -> | \S
-    """,
-    re.VERBOSE,
-)
+"""
+_TOKENS = {
+    False: re.compile(_TOKEN.replace("NAME", _NAME), re.VERBOSE),
+    True: re.compile(_TOKEN.replace("NAME", f"{_WORD} | {_NAME}"), re.VERBOSE),
+}
+# At the start of a line, signs before a colon can only be part of a label.
+_LABEL = re.compile(rf"\s*+ ( {_START} (?: [^\s<>=:] | :(?=[0-9]) )*+ ) (?= : (?!\S) )", re.VERBOSE)
+_HYPHENATED = re.compile(rf"(?<!\S) [+-]? (?![0-9.]) ( {_NAME} - [^\s<>=+]++ ) (?<!:) (?!\S)", re.VERBOSE)
+_PLAIN_NAME = re.compile(_NAME, re.VERBOSE)
+_GUROBI_HEADING = "LP format - for model browsing"
+_LONG_LINE = 2**14  # characters; the tokens of a longer one are not listed all at once
 _SPELLINGS = {"<": "<=", "=<": "<=", ">": ">=", "=>": ">=", "==": "="}
 # Typeset signs would otherwise pass for letters, and make a number part of a name.
 _TYPESET = re.compile("[\u2010-\u2015\u2212\u2264\u2265\u221e\u00d7]")
 
 
-class Tokens:
-    """The token in hand and the one after it. The source's line follows the last token taken."""
+def written_by_gurobi(path: Path) -> bool:
+    """Gurobi says so in the comments at the top. It puts blanks around every operator, and anything in names."""
+    with Source(path) as source:
+        for _, line in source.lines:
+            code, _, comment = line.partition("\\")
+            if code.strip() or _GUROBI_HEADING in comment:
+                return not code.strip()
+    return False
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+
+def check_name(source: Source, name: str, line: int) -> bool:
+    """Warn of a column whose name is one only where blanks alone end names, and say whether it is such a one."""
+    if odd := not _PLAIN_NAME.fullmatch(name):
+        source.warn("{} is read as one name, as Gurobi does; other readers split it at its signs", name, line)
+    return odd
+
+
+class Tokens:
+    """The token in hand and the one after it. The source's line follows the last token taken.
+
+    If `spaced`, a name runs to the next blank, as in Gurobi. Otherwise an operator ends it too, as in CPLEX.
+    """
+
+    def __init__(self, source: Source, spaced: bool) -> None:
+        self.source, self.spaced = source, spaced
+        self.hyphenated: deque[int] = deque(maxlen=3)  # the last lines with a difference that may be a name
         self._unindented: deque[int] = deque(maxlen=2)  # of the lines that the two tokens can be on
         self._stream = self._scan()
         self.line, self.text = next(self._stream)
@@ -61,14 +107,28 @@ class Tokens:
         return Refusal(f"expected {expected}{after}, not {quote(self.text)}", self.line)
 
     def _scan(self) -> Iterator[tuple[int, str]]:
-        number = 1
+        number, token = 1, _TOKENS[self.spaced]
         for number, line in self.source.lines:
             code = line.partition("\\")[0]
             if not code.isascii() and (sign := _TYPESET.search(code)):
                 raise Refusal(f"{quote(sign[0])} is a typeset sign; write -, <=, >=, * or inf", number)
             if code and not code[0].isspace():
                 self._unindented.append(number)
-            for text in _TOKEN.findall(code):
+            start = 0
+            if ":" in code and (label := _LABEL.match(code)):
+                start = label.end()
+                yield number, label[1]
+            if "-" in code and not self.spaced:
+                self._check_hyphens(code, number)
+            short = len(code) < _LONG_LINE
+            for text in token.findall(code, start) if short else heeding(m[0] for m in token.finditer(code, start)):
                 yield number, _SPELLINGS.get(text, text)
         while True:
             yield number, END_OF_FILE
+
+    def _check_hyphens(self, code: str, number: int) -> None:
+        word = _HYPHENATED.search(code)
+        if word and word[1].lower() not in SECTIONS:
+            self.hyphenated.append(number)
+            message = "{} is read as a subtraction, though Gurobi takes it for one name; rename it or write ' - '"
+            self.source.warn(message, word[1], number)

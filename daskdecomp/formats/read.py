@@ -3,9 +3,11 @@
 import os
 from pathlib import Path
 
+from daskdecomp.errors import InputError
 from daskdecomp.formats.lp import read_lp
-from daskdecomp.formats.mps import KEYWORDS, MAXIMIZE, read_mps
-from daskdecomp.formats.smps import SUFFIXES
+from daskdecomp.formats.mps import read_mps
+from daskdecomp.formats.mps_sections import KEYWORDS, MAXIMIZE
+from daskdecomp.formats.smps import INDEX_SUFFIX, SUFFIXES
 from daskdecomp.formats.text import Source, as_path, split_name
 from daskdecomp.model.flat import FlatModel
 
@@ -31,23 +33,31 @@ def read_model(path: str | os.PathLike[str]) -> FlatModel:
         If the file is malformed, cut short or uses an unsupported feature. The message names the line.
     """
     file = as_path(path)
-    return read_lp(file) if _is_lp(file) else read_mps(file).model
+    return read_lp(file) if (_format(file) or split_name(file)[1]) == ".lp" else read_mps(file).model
 
 
 def is_smps(path: str | os.PathLike[str]) -> bool:
-    """Whether the extension is that of the core, time or stoch file of an SMPS model."""
-    return any(split_name(as_path(path))[1] in suffixes for suffixes in SUFFIXES.values())
+    """Whether the extension is that of the core, time or stoch file of an SMPS model, or of a list of the three."""
+    file = as_path(path)
+    suffix = split_name(file)[1]
+    if suffix != INDEX_SUFFIX:
+        return any(suffix in suffixes for suffixes in SUFFIXES.values())
+    try:
+        return _format(file) is None
+    except InputError:  # reading it will say what is wrong
+        return True
 
 
-def _is_lp(path: Path) -> bool:
+def _format(path: Path) -> str | None:
+    """The extension that the first word calls for, if it calls for one."""
     with Source(path) as source:
         for _, text in source.lines:
             words = text.split(maxsplit=1)
             if not words or words[0].startswith("*"):
                 continue
             if words[0].startswith("\\") or words[0].upper().rstrip(":") in MAXIMIZE:
-                return True
+                return ".lp"
             if words[0].upper() in KEYWORDS:
-                return False
+                return ".mps"
             break
-    return split_name(path)[1] == ".lp"
+    return None

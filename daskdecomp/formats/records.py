@@ -13,16 +13,20 @@ T = TypeVar("T")
 class Records(Source):
     """A file of sections, each a header line and then data lines, closed by ENDATA."""
 
-    def __init__(self, path: Path, keywords: Collection[str], fixed: bool) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, keywords: Collection[str], fixed: bool, **options: int) -> None:
+        super().__init__(path, **options)
         self.fixed = fixed
+        self.is_name: Callable[[str], bool] = lambda word: False  # as against a comment, for words that start with $
         self.sense_comment: tuple[int, str] | None = None
         self._keywords = {*keywords, "ENDATA"}
         self._header: list[str] | None = None
         self._started = False
 
-    def sections(self) -> Iterator[tuple[str, list[str]]]:
-        """Each section's keyword and the words after it. The caller takes its lines from `body`."""
+    def sections(self, appendix: Collection[str] = ()) -> Iterator[tuple[str, list[str]]]:
+        """Each section's keyword and the words after it. The caller takes its lines from `body`.
+
+        The sections in `appendix` are never ignored, even after ENDATA.
+        """
         while True:
             if self._header is None:
                 for fields in self.body():
@@ -31,13 +35,29 @@ class Records(Source):
                 raise Refusal("the file ends without ENDATA, so it may be cut short")
             (keyword, *words), self._header = self._header, None
             self._started = True
-            if keyword.upper() == "ENDATA":
-                break
-            yield keyword.upper(), words
-        end = self.line
-        if next(self.body(), None) or self._header:
-            raise Refusal("text after ENDATA")
-        self.line = end
+            if keyword.upper() != "ENDATA":
+                yield keyword.upper(), self._uncommented(words, 1 if keyword.upper() == "OBJNAME" else 0)
+            elif not self._resumes(appendix):
+                return
+
+    def _resumes(self, appendix: Collection[str]) -> bool:
+        """Look through what follows ENDATA. A quadratic objective was once a second file, with its own NAME."""
+        start, count, named = 0, 0, False
+        for number, text in self.lines:
+            fields = _free_fields(text.split())
+            if not fields or fields[0].startswith("*"):
+                continue
+            keyword, start, count = fields[0].upper(), start or number, count + 1
+            if keyword in appendix and len(self._uncommented(fields, 1)) <= 2:
+                if not (named and count == 2):
+                    raise Refusal(f"{keyword} after ENDATA would be lost; move it before ENDATA", number)
+                self.warn("the {} section after ENDATA is read; some readers ignore it", keyword, number)
+                self.line, self._header = number, fields
+                return True
+            named = keyword == "NAME"
+        if start:
+            self.warn("the text after ENDATA is ignored", line=start)
+        return False
 
     def body(self) -> Iterator[list[str]]:
         """The fields of each line up to the next header. Only a fixed-format name can be empty."""
@@ -52,15 +72,24 @@ class Records(Source):
             elif text[0] == "*" or fields[0] == "*":
                 if text.startswith("*SENSE:") and not self._started:
                     self.sense_comment = (self.line, text[7:].strip())
-            elif fields[0].upper() in self._keywords and self._is_header(text, fields):
+            elif self.is_header(text, fields):
                 self._header = fields
                 return
-            elif fields := _fixed_fields(text) if self.fixed else _free_fields(fields):
-                yield fields
+            elif fields := _fixed_fields(text, self.is_name) if self.fixed else _free_fields(fields):
+                yield self._uncommented(fields, 2)
 
-    def _is_header(self, text: str, fields: list[str]) -> bool:
+    def _uncommented(self, fields: list[str], start: int) -> list[str]:
+        """From field `start` on, a word that starts with $ and names nothing starts a comment."""
+        for place in range(start, len(fields)):
+            if fields[place].startswith("$") and not self.is_name(fields[place]):
+                return fields[:place]
+        return fields
+
+    def is_header(self, text: str, fields: list[str]) -> bool:
         """Free format allows indented headers and unindented data, where RHS is also the usual name of a set."""
         keyword = fields[0].upper()
+        if keyword not in self._keywords:
+            return False
         if len(fields) == 1 or not self._started:
             return True
         if text[0].isspace():
@@ -107,11 +136,12 @@ def _free_fields(fields: list[str]) -> list[str]:
     return fields[: fields.index("$")] if "$" in fields else fields
 
 
-def _fixed_fields(text: str) -> list[str]:
+def _fixed_fields(text: str, is_name: Callable[[str], bool]) -> list[str]:
     """Cut at columns 2, 5, 15, 25, 40 and 50. A line that does not keep to them is cut at its tabs or blanks."""
     card = text.expandtabs().rstrip()
     for start in (14, 39):
-        if card[start : start + 2].rstrip() == "$":
+        word = card[start : start + 8].rstrip()
+        if word[:2].rstrip() == "$" or (card[start - 1 : start + 1] == " $" and not is_name(word)):
             card = card[:start]
     if 72 < len(card) <= 80 and card[61:72].isspace():
         card = card[:72]  # columns 73 to 80 number the cards

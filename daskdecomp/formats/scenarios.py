@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.formats.bounds import row_sides
-from daskdecomp.formats.mps import MpsFile
+from daskdecomp.formats.mps_sections import MpsFile
 from daskdecomp.formats.smps_stoch import Factor, Target
 from daskdecomp.formats.smps_time import Stages
+from daskdecomp.formats.text import heeding
 from daskdecomp.model.flat import FlatModel
+from daskdecomp.runtime.watch import heed
 
 BATCH_SIZE = 100_000  # columns plus rows
 
@@ -61,7 +63,7 @@ class SecondStage:
         self._row_place = np.cumsum(rows) - 1
         self._column_place = np.where(columns, np.cumsum(columns), np.cumsum(~columns)) - 1
 
-        targets = {target for factor in factors for outcome in factor.outcomes for target in outcome}
+        targets = set(heeding(target for factor in factors for outcome in factor.outcomes for target in outcome))
         self._entries, entry_values = self._pattern(core.model.A[rows].tocoo(), targets)
         self.n_entries = len(self._entries)
         parts = {name: getattr(core.model, name)[columns] for name in ("c", "lower", "upper")}
@@ -69,7 +71,7 @@ class SecondStage:
         self._core = np.concatenate(list(parts.values()))
         ends = np.cumsum([len(part) for part in parts.values()]).tolist()
         self._slices = {name: slice(end - len(parts[name]), end) for name, end in zip(parts, ends, strict=True)}
-        slots = {target: self._slot(target) for target in targets}
+        slots = {target: self._slot(target) for target in heeding(targets)}
         self._factors = [self._outcomes(factor, slots) for factor in factors]
 
     def _key(self, target: Target) -> int:
@@ -78,7 +80,7 @@ class SecondStage:
     def _pattern(self, matrix: sp.coo_array, targets: set[Target]) -> tuple[np.ndarray, np.ndarray]:
         """The places, in row-major order, of the core's entries and of those that only scenarios have."""
         stated = matrix.row.astype(np.int64) * len(self._second_columns) + matrix.col
-        keys = np.union1d(stated, np.array([self._key(t) for t in targets if t.part == "A"], dtype=np.int64))
+        keys = np.union1d(stated, np.array([self._key(t) for t in heeding(targets) if t.part == "A"], dtype=np.int64))
         values = np.zeros(len(keys))
         values[np.searchsorted(keys, stated)] = matrix.data
         return keys, values
@@ -91,18 +93,20 @@ class SecondStage:
         return self._slices[target.part].start + int(place)
 
     def _outcomes(self, factor: Factor, slots: dict[Target, int]) -> _Outcomes:
+        targets = heeding(target for outcome in factor.outcomes for target in outcome)
+        values = heeding(value for outcome in factor.outcomes for value in outcome.values())
         return _Outcomes(
             probabilities=np.array(factor.probabilities),
             starts=np.cumsum([0, *map(len, factor.outcomes)]),
-            slots=np.array([slots[target] for outcome in factor.outcomes for target in outcome], dtype=np.int64),
-            values=np.array([value for outcome in factor.outcomes for value in outcome.values()], dtype=float),
+            slots=np.fromiter((slots[target] for target in targets), np.int64),
+            values=np.fromiter(values, float),
         )
 
     def listed(self, start: int, stop: int) -> ScenarioBatch:
         """A range of all the combinations of outcomes, with the last factor changing fastest."""
         table, weights = np.tile(self._core, (stop - start, 1)), np.ones(stop - start)
         remainder = np.arange(start, stop)
-        for factor in reversed(self._factors):
+        for factor in heeding(reversed(self._factors)):
             remainder, choices = np.divmod(remainder, len(factor.probabilities))
             factor.write(table, choices)
             weights *= factor.probabilities[choices]
@@ -112,7 +116,7 @@ class SecondStage:
         table = np.tile(self._core, (count, 1))
         # Drawn scenario by scenario, so that the sample does not depend on the size of a batch.
         uniform = generator.random((count, len(self._factors)))
-        for factor, draws in zip(self._factors, uniform.T, strict=True):
+        for factor, draws in heeding(zip(self._factors, uniform.T, strict=True)):
             factor.write(table, factor.draw(draws))
         return self._batch(table, np.full(count, weight))
 
@@ -166,6 +170,7 @@ class TwoStage:
         step = max(1, BATCH_SIZE // (self._second.n_columns + self._second.n_rows))
         generator = None if self.seed is None else np.random.default_rng(self.seed)
         for start in range(0, self.n_scenarios, step):
+            heed("reading")
             stop = min(start + step, self.n_scenarios)
             if generator is None:
                 yield self._second.listed(start, stop)

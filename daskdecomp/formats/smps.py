@@ -9,16 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from daskdecomp.errors import InputError
-from daskdecomp.formats.mps import MpsFile, read_mps
+from daskdecomp.formats.mps import read_mps
+from daskdecomp.formats.mps_sections import MpsFile
 from daskdecomp.formats.scenarios import ScenarioBatch, SecondStage, TwoStage
 from daskdecomp.formats.smps_stoch import read_stoch
 from daskdecomp.formats.smps_time import Stages, read_time
-from daskdecomp.formats.text import MAX_COUNT, as_path, split_name
+from daskdecomp.formats.text import COMPRESSED_SUFFIXES, MAX_COUNT, Refusal, Source, as_path, quote, split_name
 from daskdecomp.model.flat import FlatModel
 
-__all__ = ["SUFFIXES", "ScenarioBatch", "TwoStage", "read_smps"]
+__all__ = ["INDEX_SUFFIX", "SUFFIXES", "ScenarioBatch", "TwoStage", "read_smps"]
 
 SUFFIXES = {"core": (".cor", ".core"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".stoc")}
+INDEX_SUFFIX = ".smps"
 
 
 def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: int = 0) -> TwoStage:
@@ -29,7 +31,7 @@ def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: 
     Parameters
     ----------
     path : str or PathLike
-        Any of the three files. The others have the same stem and lie beside it.
+        Any of the three files, if the others have the same stem and lie beside it, or a .smps file that lists them.
     scenarios : int, optional
         Sample this many scenarios, each of weight 1/scenarios. By default all are listed.
     seed : int
@@ -44,7 +46,8 @@ def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: 
         _check_whole("scenarios", scenarios, 1)
     _check_whole("seed", seed, 0)
     given = as_path(path)
-    core_path, time_path, stoch_path = (_find(given, role) for role in SUFFIXES)
+    is_index = split_name(given)[1] == INDEX_SUFFIX
+    core_path, time_path, stoch_path = _listed(given) if is_index else (_find(given, role) for role in SUFFIXES)
     core = read_mps(core_path)
     stages = read_time(time_path, core)
     factors = read_stoch(stoch_path, core, stages)
@@ -78,11 +81,34 @@ def _check_whole(name: str, value: object, least: int) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
+def _listed(index: Path) -> list[Path]:
+    """The core, time and stoch file that SCIP's index names, known by their extensions or else by that order."""
+    files: list[Path] = []
+    with Source(index) as source:
+        for number, text in source.lines:
+            source.line = number
+            if not (name := text.strip()) or name.startswith("*"):
+                continue
+            if len(files) == len(SUFFIXES):
+                raise Refusal(f"expected only the names of the .cor, .tim and .sto files, but {quote(name)} follows")
+            copies = (index.parent / f"{name}{suffix}" for suffix in ("", *COMPRESSED_SUFFIXES))
+            if (file := next(filter(os.path.isfile, copies), None)) is None:
+                raise Refusal(f"found no file {quote(name)}; expected the names of the .cor, .tim and .sto files")
+            files.append(file)
+        if len(files) < len(SUFFIXES):
+            raise Refusal(f"expected the names of the .cor, .tim and .sto files, one a line, but found {len(files)}")
+    roles = {_role(file): file for file in files}
+    return [roles[role] for role in SUFFIXES] if len(roles) == len(SUFFIXES) else files
+
+
+def _role(path: Path) -> str:
+    return next((role for role, suffixes in SUFFIXES.items() if split_name(path)[1] in suffixes), "core")
+
+
 def _find(given: Path, role: str) -> Path:
     """The file with this role. Where plain and compressed copies lie together, the one like `given`."""
-    stem, suffix = split_name(given)
-    named_role = next((name for name, suffixes in SUFFIXES.items() if suffix in suffixes), "core")
-    if role == named_role:
+    stem = split_name(given)[0]
+    if role == _role(given):
         return given
     try:
         if not given.exists():

@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from daskdecomp.formats.bounds import BARE_BOUNDS, VALUED_BOUNDS, bound_sides, check_rhs
-from daskdecomp.formats.mps import MpsFile
+from daskdecomp.formats.mps_sections import MpsFile
 from daskdecomp.formats.records import Records, parse_records, wrong_fields
 from daskdecomp.formats.smps_time import Stages
-from daskdecomp.formats.text import Numbers, Refusal, as_bound, check_count, quote
+from daskdecomp.formats.text import Numbers, Refusal, as_bound, check_count, heeding, quote
+from daskdecomp.runtime.watch import heed
 
 _KEYWORDS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS", "NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 _SUM_TOLERANCE = 1e-6
+_LARGE_OUTCOME = 2**10  # entries; copying more for each short line is work that the text's length does not show
 
 
 class Target(NamedTuple):
@@ -48,6 +50,7 @@ class _Parser:
         self.stated: set[Target] = set()  # by the outcome being read, as against inherited
         self.mode = "REPLACE"
         self.size = 0
+        records.is_name = lambda word: core.has_name(word) or word.upper() in stages.periods or word in self.scenarios
 
     def parse(self) -> list[Factor]:
         for keyword, words in self.records.sections():
@@ -58,7 +61,7 @@ class _Parser:
                 self._read_independent()
             else:
                 self._read_vectors(keyword)
-        for factor in self.factors.values():
+        for factor in heeding(self.factors.values()):
             total = math.fsum(factor.probabilities)
             if total == 0:
                 raise Refusal(f"the probabilities of {quote(factor.name)} are all zero", factor.line)
@@ -141,6 +144,8 @@ class _Parser:
         factor = self.factors[key]
         factor.probabilities.append(probability)
         factor.outcomes.append(dict(inherited))
+        if len(inherited) > _LARGE_OUTCOME:
+            heed("reading")
         self.stated.clear()
         self.size += len(inherited) + 1
         check_count(self.size, "random entries")

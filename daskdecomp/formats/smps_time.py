@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daskdecomp.formats.mps import MpsFile
+from daskdecomp.formats.mps_sections import MpsFile
 from daskdecomp.formats.records import Records, parse_records, wrong_fields
 from daskdecomp.formats.text import Refusal, quote
 
@@ -25,6 +25,7 @@ def read_time(path: Path, core: MpsFile) -> Stages:
 
 def _parse(records: Records, core: MpsFile) -> Stages:
     periods: list[str] = []
+    records.is_name = lambda word: core.has_name(word) or word.upper() in periods or len(periods) < 2
     row_stages, column_stages = np.full(len(core.rows), -1), np.full(len(core.columns), -1)
     for keyword, _ in records.sections():
         if keyword == "PERIODS":

@@ -11,20 +11,24 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from daskdecomp.errors import InputError
+from daskdecomp.runtime.watch import heed
+
+T = TypeVar("T")
 
 MAX_COUNT = 2**31 - 1  # of rows, of columns and of entries
 MAX_LINE = 2**26  # characters; LP files may hold a whole objective on one line
 INFINITE_BOUND = 1e20
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
-_CHUNK = 2**20
+_CHUNK = 2**16  # characters between two looks at the clock
+_HEEDED_ITEMS = 2**12
 _CACHED_NUMBERS = 2**16
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _BYTE_ORDER_MARKS = {
@@ -58,16 +62,19 @@ class Source:
     """An open text file, as a context in which a `Refusal` becomes an InputError with its place.
 
     Parsers iterate over `lines`, pairs of number and text, and keep `line` at the one in hand.
+    Compiled ones take `texts` instead, each of which is some whole lines less the last line's ending.
     Warnings are held back until the file has been read without fault.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, chunk: int = _CHUNK) -> None:
         self.path = path
         self.line = 0
         self.refused_line: int | None = None
         self._files = ExitStack()
         self._warnings: dict[str, tuple[int, str, int]] = {}
-        self.lines = enumerate(itertools.chain.from_iterable(self._chunks()), 1)
+        self.texts = self._texts(chunk)
+        lines = itertools.chain.from_iterable(text.split("\n") for text in self.texts)
+        self.lines: Iterator[tuple[int, str]] = enumerate(lines, 1)
 
     def __enter__(self) -> Self:
         return self
@@ -78,7 +85,7 @@ class Source:
             self.refused_line = error.line or max(self.line, 1)
             raise InputError(f"{self.path}, line {self.refused_line}: {error}") from None
         if error is None:
-            for message, (line, name, count) in self._warnings.items():
+            for message, (line, name, count) in sorted(self._warnings.items(), key=lambda item: item[1][0]):
                 others = f" (and {count - 1} more like it)" if count > 1 else ""
                 warnings.warn(f"{self.path}, line {line}: {message.format(name)}{others}", stacklevel=_caller_level())
 
@@ -87,29 +94,32 @@ class Source:
         line, name, count = self._warnings.get(message, (line or self.line, quote(name), 0))
         self._warnings[message] = (line, name, count + 1)
 
-    def _chunks(self) -> Iterator[list[str]]:
-        done = 0
+    def _texts(self, size: int) -> Iterator[str]:
+        done = length = 0
         unfinished: list[str] = []  # the pieces of a line that spans chunks
         try:
             stream = self._open()
-            while chunk := stream.read(_CHUNK):
+            while chunk := stream.read(size):
+                heed("reading")
                 if not chunk.isascii():
                     chunk = chunk.translate(_REPAIRS)
                 if "\0" in chunk:
                     line = done + 1 + chunk.count("\n", 0, chunk.index("\0"))
                     raise Refusal("binary data; expected text, plain or compressed with gzip, bzip2 or xz", line)
-                lines = chunk.replace("\x1a", "").split("\n")  # DOS marks the end of a file with Ctrl-Z
-                unfinished.append(lines[0])
-                if sum(map(len, unfinished)) > MAX_LINE:
+                chunk = chunk.replace("\x1a", "")  # DOS marks the end of a file with Ctrl-Z
+                whole, ending, rest = chunk.rpartition("\n")
+                if length + (chunk.index("\n") if ending else len(chunk)) > MAX_LINE:
                     raise Refusal(f"the line is longer than the limit of {MAX_LINE:,} characters", done + 1)
-                if len(lines) > 1:
-                    lines[0], unfinished = "".join(unfinished), [lines.pop()]
-                    done += len(lines)
-                    yield lines
+                if ending:
+                    whole, unfinished, length = "".join([*unfinished, whole]), [], 0
+                    done += chunk.count("\n")
+                    yield whole
+                unfinished.append(rest)
+                length += len(rest)
         except (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
             raise Refusal(f"the file is damaged or cut short at or after this line ({error})", done + 1) from None
         if last := "".join(unfinished):
-            yield [last]
+            yield last
         elif not done:
             raise Refusal("the file is empty")
 
@@ -128,6 +138,14 @@ class Source:
         stream.seek(0)
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
         return self._files.enter_context(io.TextIOWrapper(stream, encoding, errors))
+
+
+def heeding(items: Iterable[T]) -> Iterator[T]:
+    """The items, for a long loop that reads no text and must still obey the time limit and Ctrl-C."""
+    rest = iter(items)
+    while some := list(itertools.islice(rest, _HEEDED_ITEMS)):
+        heed("reading")
+        yield from some
 
 
 def _caller_level() -> int:
