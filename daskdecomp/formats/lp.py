@@ -8,6 +8,8 @@ import numpy as np
 
 from daskdecomp.errors import InputError
 from daskdecomp.formats.bounds import Bounds, check_rhs
+from daskdecomp.formats.bulk import if_large_and_usual
+from daskdecomp.formats.lp_bulk import read_lp_in_bulk
 from daskdecomp.formats.lp_model import REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
 from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, SECTIONS, Tokens, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE, USER_CUTS
@@ -21,6 +23,10 @@ _INFINITY = ("inf", "infinity")
 
 
 def read_lp(path: Path) -> FlatModel:
+    return if_large_and_usual(path, read_lp_in_bulk) or read_lp_by_line(path)
+
+
+def read_lp_by_line(path: Path) -> FlatModel:
     """Signs inside a word are operators, or in a file of Gurobi's part of a name.
 
     Where that fails on such a word the other reading is tried. If both fail, the one that read further is right.

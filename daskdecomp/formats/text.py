@@ -25,11 +25,11 @@ T = TypeVar("T")
 MAX_COUNT = 2**31 - 1  # of rows, of columns and of entries
 MAX_LINE = 2**26  # characters; LP files may hold a whole objective on one line
 INFINITE_BOUND = 1e20
+CACHED_NUMBERS = 2**16
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 _CHUNK = 2**16  # characters between two looks at the clock
 _HEEDED_ITEMS = 2**12
-_CACHED_NUMBERS = 2**16
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _BYTE_ORDER_MARKS = {
     b"\xff\xfe\x00\x00": "utf-32-le",
@@ -218,6 +218,6 @@ class Numbers(dict[str, float]):
             value = as_bound(value)
         elif math.isinf(value):
             raise Refusal(f"{quote(text)} is not a finite number")
-        if len(self) < _CACHED_NUMBERS:
+        if len(self) < CACHED_NUMBERS:
             self[text] = value
         return value
