@@ -22,13 +22,15 @@ from daskdecomp.model import assembly, matrices
 from daskdecomp.model.assembly import Packer
 from daskdecomp.model.block import Block, holds_rows_on_disk
 from daskdecomp.model.catalog import Catalog, InMemory, Names
-from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.flat import UNCUT, FlatModel, Structure
+from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.compiling import announce_compiling
+from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
-from daskdecomp.structure.sweep import settle_structure
+from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, in_layout
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 
@@ -50,6 +52,7 @@ class Problem:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._scratch: Scratch | None = None
+        self._detection: Detection | None = None
 
     @classmethod
     def from_blocks(
@@ -134,20 +137,33 @@ class Problem:
         `dec` is a block file; without one the structure is detected. Integer variables are refused unless
         `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`.
         """
+        return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size))
+
+    @classmethod
+    def _read(
+        cls,
+        path: str | os.PathLike,
+        dec: str | os.PathLike | None = None,
+        relax_integers: bool = False,
+        scenarios: int | None = None,
+        seed: int = 0,
+        where: tuple[Any, bool, Any] = (None, False, None),
+        detecting: bool = True,
+    ) -> "Problem":
         if is_smps(path):
             if dec is not None:
                 raise InputError(f"{path}: an SMPS model's blocks are its scenarios, so it takes no dec file")
-            return cls._build(_two_stage(path, scenarios, seed, relax_integers), store, overwrite, partition_size)
+            return cls._build(_two_stage(path, scenarios, seed, relax_integers), *where)
         if scenarios is not None:
             raise InputError(f"{path}: scenarios applies to SMPS models only")
         model = read_model(path)
         _refuse_integers(path, model.integer, model.column_names, relax_integers)
-        structure = None if dec is None else read_dec(dec, model)
+        structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
             model = matrices.checked_model(model)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        return cls._from_flat(model, structure, store, overwrite, partition_size)
+        return cls._from_flat(model, structure, *where)
 
     @classmethod
     def open(cls, store: Any, *, terms: Supplied = None) -> "Problem":
@@ -170,6 +186,16 @@ class Problem:
     @property
     def n_shared(self) -> int:
         return self._catalog.n_shared
+
+    @property
+    def coupling_rows(self) -> np.ndarray:
+        """Where the coupling rows, declared or detected, are in `result.row_duals`, in the order of `result.prices`."""
+        return structure_of(self._catalog).coupling_rows
+
+    @property
+    def shared_columns(self) -> np.ndarray:
+        """Where the entries of `result.shared` are in `result.x`. Those of a `shared` Block are not there."""
+        return structure_of(self._catalog).shared_columns
 
     @property
     def n_blocks(self) -> int:
@@ -230,8 +256,25 @@ class Problem:
         return problem
 
     @classmethod
-    def _from_flat(cls, model: FlatModel, structure: Structure | None, *where: Any) -> "Problem":
-        return cls._build(lambda packer: assembly.from_flat(*settle_structure(model, structure), packer), *where)
+    def _from_flat(
+        cls, model: FlatModel, structure: Structure | None, store: Any, overwrite: bool, partition_size: Any
+    ) -> "Problem":
+        model, declared = in_layout(model, structure)
+        found: list[Detection] = []
+
+        def build(packer: Packer) -> Catalog:
+            if declared is not None:
+                return assembly.from_flat(model, declared, packer)
+            if store is None:
+                found.append(detect(model, local_threads(), packer.partition_bytes))
+                return found[0].cuts[0].catalog
+            detection = detect(model, NOMINAL_CORES, packer.partition_bytes)
+            found.append(detection._replace(cuts=()))
+            return assembly.from_flat(model, detection.fastest(NOMINAL_CORES).structure, packer)
+
+        problem = cls._build(build, store, overwrite, partition_size)
+        problem._detection = found[0] if found else None
+        return problem
 
 
 def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Catalog]:

@@ -9,16 +9,20 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from daskdecomp.engine.clients import make_engine
+from daskdecomp.engine.clients import active_client, make_engine
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.errors import InputError
 from daskdecomp.methods.base import Settings
-from daskdecomp.methods.registry import select
+from daskdecomp.methods.registry import DEFAULT, select
 from daskdecomp.problem import Problem
 from daskdecomp.result import Record, Result
+from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
+from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.watch import GRACE, Stopped, Watch, watching
 from daskdecomp.store.location import locate
+from daskdecomp.structure.detection import NOMINAL_CORES
 
 
 def solve(
@@ -47,7 +51,7 @@ def solve(
     tol
         The relative gap and residuals that "optimal" promises.
     max_iter, time_limit
-        Iterations, counting those before a resume, and seconds for this call. Both are tested between iterations.
+        Iterations, counting those before a resume, and seconds for this call, not counting compilation.
     client
         A `distributed.Client`. None means the active one if there is one, else local threads.
     memory_limit
@@ -75,24 +79,34 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, found {type(callback).__name__}")
     _check_warm_start(warm_start, problem)
-    name, limits = select(method, problem._catalog), (_number(max_iter, "max_iter"), _number(time_limit, "time_limit"))
+    iterations, watch = _number(max_iter, "max_iter"), Watch(_number(time_limit, "time_limit"))
     limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
     location = None if checkpoint is None else locate(checkpoint)
-    engine = make_engine(problem._catalog, client, limit, None if scratch is None else os.fspath(scratch))
-    with engine, reporter(progress, tol) as show:
+    shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
+    catalog = arranger.for_method(method)
+    name, client = select(method, catalog), active_client(client)
+    with reporter(progress, tol) as show, _deferring_interrupt(watch):
 
         def announce(record: Record) -> Any:
             show(record)
             return callback and callback(record)
 
-        driver = Driver(
-            engine,
-            Options(
-                name, Settings(float(tol), bool(textbook), bool(presolve)), *limits, location, warm_start, announce
-            ),
+        watch.show, watch.grace, presolve = show, GRACE, bool(presolve) and name == DEFAULT
+        if name == DEFAULT and location is not None and (saved := arranger.resuming(location)):
+            catalog, presolve = saved
+        elif name == DEFAULT:
+            with contextlib.suppress(Stopped), watching(watch):
+                catalog = arranger.for_cores(_cores(client), limit is not None)
+        options = Options(
+            name, Settings(float(tol), bool(textbook), presolve), iterations, location, warm_start, announce
         )
-        with _deferring_interrupt(driver):
-            return driver.run()
+        with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
+            return Driver(engine, shown, options, watch).run()
+
+
+def _cores(client: Any) -> int:
+    """A cluster that has no workers yet will grow."""
+    return local_threads() if client is None else sum(client.nthreads().values()) or NOMINAL_CORES
 
 
 def _number(value: Any, name: str) -> float:
@@ -116,14 +130,14 @@ def _check_warm_start(result: Any, problem: Problem) -> None:
 
 
 @contextlib.contextmanager
-def _deferring_interrupt(driver: Driver) -> Iterator[None]:
-    """The first Ctrl-C lets the iteration finish, so that the run can be saved; a second one raises."""
+def _deferring_interrupt(watch: Watch) -> Iterator[None]:
+    """The first Ctrl-C ends the run with its best iterate, and saves it; a second one raises."""
     if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
         yield
         return
 
     def note(*frame: Any) -> None:
-        driver.interrupted = True
+        watch.interrupt()
         signal.signal(signal.SIGINT, previous)
 
     previous = signal.signal(signal.SIGINT, note)

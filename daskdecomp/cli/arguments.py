@@ -102,9 +102,10 @@ def _solving(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", metavar="NAME", help="interior-point or another method (default: auto)")
     add("--tol", type=float, default=1e-6, help="the relative gap and residuals to reach (default: 1e-6)")
     add("--max-iter", type=whole, metavar="N", help="stop after this many iterations")
-    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, reading included")
     add("--checkpoint", metavar="STORE", help="save here as the run goes; the same command resumes from it")
     add("--warm-start", metavar="RESULT", help="start from the saved result of a similar problem")
+    add("--no-presolve", dest="presolve", action="store_false", help="iterate on every row and column as given")
     add("--textbook", action="store_true", help="follow the parameter rules of the method's paper")
 
     group = parser.add_argument_group("resources")

@@ -19,11 +19,14 @@ from daskdecomp.errors import InputError, without_secrets
 from daskdecomp.formats.read import is_smps
 from daskdecomp.problem import Problem, is_store
 from daskdecomp.result import Result
-from daskdecomp.run.planning import plan
-from daskdecomp.run.progress import activity
+from daskdecomp.run.arrangement import Arranger
+from daskdecomp.run.planning import plan, removals
+from daskdecomp.run.progress import activity, narrator
+from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.watch import GRACE, Stopped, Watch, watching
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
-_SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch")
+_SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch", "presolve")
 
 
 def demo(arguments: Namespace) -> int:
@@ -35,8 +38,19 @@ def demo(arguments: Namespace) -> int:
 
 
 def solve(arguments: Namespace) -> int:
-    options = _solve_options(arguments)
-    with _problem(arguments, streamed=bool(arguments.memory_limit or arguments.workers)) as problem:
+    options, limit = _solve_options(arguments), arguments.time_limit
+    watch = Watch(math.inf if limit is None else limit, narrator(not arguments.quiet), GRACE)
+    with contextlib.ExitStack() as stack:
+        try:
+            with watching(watch):
+                problem = stack.enter_context(_problem(arguments, bool(arguments.memory_limit or arguments.workers)))
+        except Stopped as stop:
+            message = "The time limit was reached while the model was read and analysed; there is no iterate."
+            facts = {"status": stop.status, "message": message, "iterations": 0, "seconds": watch.seconds}
+            table = tables.Table(f"Result: {stop.status}", [("reason", message)])
+            _answer(arguments, dict.fromkeys(Result.__annotations__) | facts, table.text())
+            return 1
+        options["time_limit"] = None if limit is None else max(limit - watch.seconds, 0.0)
         return _solve(problem, options, arguments)
 
 
@@ -44,10 +58,13 @@ def inspect(arguments: Namespace) -> int:
     outputs.check(arguments)
     limit = _memory_limit(arguments)
     with _problem(arguments) as problem:
-        found = plan(problem._catalog, limit)
-        table = tables.problem_table(problem._catalog)
-        table.rows.extend(tables.plan_rows(found))
-        _answer(arguments, tables.problem_facts(problem._catalog) | found._asdict(), table.text())
+        shown = problem._catalog
+        working = Arranger(shown, problem._detection).for_cores(local_threads(), limit is not None)
+        found, removed, links = plan(working, limit), removals(working), tables.link_facts(shown)
+        table = tables.problem_table(shown)
+        table.rows.extend(tables.link_rows(shown, working) + tables.presolve_rows(removed) + tables.plan_rows(found))
+        facts = tables.problem_facts(shown) | links | {"presolve": removed and removed._asdict()} | found._asdict()
+        _answer(arguments, facts, table.text())
         outputs.draw(arguments, problem)
     return 0
 
@@ -72,7 +89,10 @@ def verify(arguments: Namespace) -> int:
     if outputs.ending(arguments.result) == ".csv":
         raise InputError(f"{arguments.result}: a CSV file lacks the duals and the status; save with --out FILE.zarr")
     result = Result.open(arguments.result)
-    with _problem(arguments) as problem, activity(f"Checking {without_secrets(arguments.result)}", not arguments.quiet):
+    with (
+        _problem(arguments, detecting=False) as problem,
+        activity(f"Checking {without_secrets(arguments.result)}", not arguments.quiet),
+    ):
         found = verification.verify(problem, result, arguments.tol)
     _answer(arguments, {"ok": found.ok} | dataclasses.asdict(found), repr(found))
     return 0 if found else 1
@@ -88,6 +108,8 @@ def _solve_options(arguments: Namespace) -> dict[str, Any]:
         raise InputError(f"--workers must be at least 1, found {arguments.workers}")
     if not 0 < arguments.tol < 1:
         raise InputError(f"--tol must lie between 0 and 1, found {arguments.tol}")
+    if arguments.time_limit is not None and not arguments.time_limit >= 0:
+        raise InputError(f"time_limit must be a number that is not negative, found {arguments.time_limit}")
     outputs.check(arguments)
     return {name: getattr(arguments, name) for name in _SOLVING} | {
         "memory_limit": _memory_limit(arguments),
@@ -117,7 +139,7 @@ def _temporary_store(parent: str | None) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def _problem(arguments: Namespace, streamed: bool = False) -> Iterator[Problem]:
+def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = True) -> Iterator[Problem]:
     """Open a store, or read a file. Scenarios, and any model if `streamed`, go through a temporary store."""
     path, store = arguments.path, getattr(arguments, "store", None)
     options = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
@@ -134,7 +156,8 @@ def _problem(arguments: Namespace, streamed: bool = False) -> Iterator[Problem]:
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
             store = stack.enter_context(_temporary_store(getattr(arguments, "scratch", None)))
         with activity(f"Reading {path}", not arguments.quiet):
-            problem = Problem.read(path, store=store, overwrite=getattr(arguments, "overwrite", False), **options)
+            where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
+            problem = Problem._read(path, where=where, detecting=detecting, **options)
         yield problem
 
 

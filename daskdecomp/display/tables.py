@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import daskdecomp
 from daskdecomp.engine.memory import format_size
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.flattening import is_flat, structure_of
 
+_LISTED = 5
 _SYSTEMS = {"dense": "dense factorisation", "sparse": "sparse factorisation", "cg": "conjugate gradients"}
 
 
@@ -70,6 +72,33 @@ def problem_table(catalog: Catalog) -> Table:
         ("data", f"{format_size(facts['nbytes'])} in {counted(facts['n_partitions'], 'partition')}, {where}"),
     ]
     return Table("Problem", rows)
+
+
+def link_facts(catalog: Catalog) -> dict[str, list]:
+    """The coupling rows and the shared variables that are in x: by name if they have names, else by place."""
+    rows, columns = (lines.tolist() for lines in structure_of(catalog))
+    return {
+        "coupling_rows": rows if catalog.row_names is None else list(map(catalog.row_name, rows)),
+        "shared_columns": columns if catalog.column_names is None else list(map(catalog.column_name, columns)),
+    }
+
+
+def link_rows(shown: Catalog, working: Catalog) -> list[tuple[str, str]]:
+    rows = [
+        (label, ", ".join(map(str, names[:_LISTED])) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED))
+        for label, names in zip(("linking rows", "linking columns"), link_facts(shown).values(), strict=True)
+        if names and is_flat(shown)
+    ]
+    return rows + [("solved as", f"{headline(working)}, which is faster on these cores")] * (working is not shown)
+
+
+def presolve_rows(removed: Any) -> list[tuple[str, str]]:
+    if removed is None:
+        return []
+    sizes = f"{counted(removed.rows, 'row')}, {counted(removed.columns, 'variable')} and {removed.entries:,} entries"
+    where = f" from the first {counted(removed.partitions, 'partition')}" * (removed.partitions < removed.of_partitions)
+    rows = [("presolve", f"removes {sizes if removed.reductions else 'nothing'}{where}")]
+    return rows + [(f"  {reason}", f"{count:,}") for reason, count in removed.reductions.items()]
 
 
 def plan_rows(plan: Any) -> list[tuple[str, str]]:

@@ -19,6 +19,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.runtime import platforms
 from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.watch import heed, watched
 from daskdecomp.store.location import Location
 
 Leaf = Callable[[], Totals]
@@ -97,6 +98,7 @@ class Engine:
         `function` is defined at module level and `args` are small: both go to every task.
         `each[i]` reaches partition i alone, as `part.given`.
         """
+        heed("passing over the data")
         started, self._number = time.perf_counter(), self._number + 1
         work, self._copies = Round(self._number, function, args, self._copies), []
         given = [None if each is None else {index: each[index] for index in group} for group in self.groups]
@@ -199,7 +201,7 @@ class Engine:
     def _run(self, name: str, work: Round, given: list) -> Totals:
         assert self._workspace is not None
         run, pairs = self._workspace.run, zip(self.groups, given, strict=True)
-        leaves = [functools.partial(run, group, work, self._budget, own) for group, own in pairs]
+        leaves = [watched(functools.partial(run, group, work, self._budget, own)) for group, own in pairs]
         if len(leaves) == 1:
             return leaves[0]()
         graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, merge_into, FAN_IN)

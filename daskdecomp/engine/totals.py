@@ -21,7 +21,7 @@ class Totals:
         self._values: dict[str, Any] = {}
         self._rules: dict[str, Callable[[Any, Any], Any]] = {}
         self._accumulators: set[str] = set()
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         """What stopped a task. It is a result, so that the round ends only when every task has."""
 
     def __getitem__(self, name: str) -> Any:

@@ -16,6 +16,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.model.catalog import Entry
 from daskdecomp.model.partition import Partition, nbytes
 from daskdecomp.runtime import platforms
+from daskdecomp.runtime.watch import Stopped, heed
 
 # Smaller values stay in memory whatever the budget: a file would cost more than they do.
 _ALWAYS_RESIDENT = 4096
@@ -132,6 +133,10 @@ class Workspace:
         # Turning round at each end finds the latest partitions still in the operating system's cache.
         order = indices[::-1] if work.number % 2 and self._weight > self._page_cache / 2 else indices
         totals, touched = Totals(), {_DATA} if work.number == 1 else set()
+        for index in indices if work.copies else ():  # first, so that a round which is stopped leaves none undone
+            part = Part(self, index, self._entries[index], self._held[index], None)
+            for target, source in work.copies:
+                part.alias(target, source)
         try:
             with np.errstate(all="ignore"):
                 for position, index in enumerate(order):
@@ -141,15 +146,14 @@ class Workspace:
                         self._prefetch(order[position + 1], touched)
                     touched = self._visit(index, work, totals, given and given.get(index))
                     self._watch()
-        except Exception as error:
+        except (Exception, Stopped) as error:
             self._stopped, totals = max(self._stopped, work.number), Totals()
             totals.failure = error
         return totals
 
     def _visit(self, index: int, work: Round, totals: Totals, given: Any) -> set[str]:
         part = Part(self, index, self._entries[index], self._held[index], given)
-        for target, source in work.copies:
-            part.alias(target, source)
+        heed("passing over the data")
         work.function(part, totals, *work.args)
         for cell in list(part.held.values()):
             if cell.refunds is None:

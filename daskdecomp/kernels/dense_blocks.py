@@ -45,6 +45,10 @@ class DenseBlocks:
     work_bytes: int
     exposed = exact_in_x = False
 
+    @property
+    def costs(self) -> tuple[float, float]:
+        return self.operations, 0.0
+
     def factorise(self, part: Partition, d: np.ndarray, row_diagonal: np.ndarray, target: Target | None) -> np.ndarray:
         assert target is not None
         L, magnitude, k = np.empty(self.pieces.hessian.size), np.zeros(self.border.size), self.largest

@@ -16,7 +16,7 @@ from daskdecomp.linalg import supernodal
 from daskdecomp.linalg.elimination import Matrices, choose
 from daskdecomp.linalg.schur import Target, add_columns, collecting
 from daskdecomp.linalg.supernodal import Entries, substitute
-from daskdecomp.linalg.symbolic import Symbolic, with_rows
+from daskdecomp.linalg.symbolic import SOLVED, Symbolic, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed, zeros
 
@@ -29,6 +29,7 @@ class General:
     offset: int
     exposed: bool
     operations: float
+    costs: tuple[float, float]
     work_bytes: int
     symbolic: Symbolic
     entries: Entries
@@ -110,7 +111,8 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     entries = _entries(symbolic.order, graph.inner, graph.outer, graph.F, coupling)
     work = 8 * (symbolic.tree_size + 2 * int(symbolic.value_start[-1])) + 12 * (entries.nodes.size + entries.data.size)
     operations = symbolic.operations + graph.assembly
-    return General(border, offset, exposed, operations, work, symbolic, entries, graph.kept, A)
+    costs = graph.assembly + float(tree.factorising.sum()), SOLVED * float(symbolic.value_start[-1])
+    return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A)
 
 
 def _entries(order: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:

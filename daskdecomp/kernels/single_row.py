@@ -24,6 +24,10 @@ class SingleRow:
     work_bytes: int = 0
     exact_in_x = True
 
+    @property
+    def costs(self) -> tuple[float, float]:
+        return self.operations, 0.0
+
     def factorise(self, part: Partition, d: np.ndarray, row_diagonal: np.ndarray, target: Target | None) -> np.ndarray:
         E, A, inverse = part.E, part.A, np.empty(part.p)
         _pivots(E.indptr, E.indices, E.data, d, row_diagonal, inverse)

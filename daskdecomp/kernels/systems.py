@@ -34,6 +34,10 @@ class BlockSystem(Protocol):
         """The cost of `factorise`, in floating-point operations at the rate of BLAS."""
 
     @property
+    def costs(self) -> tuple[float, float]:
+        """For comparing cuts: an iteration's factorisation with its overheads, and its solves beyond vector work."""
+
+    @property
     def work_bytes(self) -> int:
         """Memory that `factorise` needs beyond vectors."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.linalg.ordering import nested_dissection
+from daskdecomp.linalg.metis import nested_dissection
 from daskdecomp.linalg.symbolic import Tree, by_degree, elimination_tree
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import compressed, zeros
@@ -93,7 +93,7 @@ def _dissected(found: Elimination) -> Elimination:
     graph = found.graph
     if found.tree.factorising.sum() < _DISSECTING * graph.pattern.nnz + 1e8:
         return found
-    if (order := nested_dissection(graph.pattern.indptr, graph.pattern.indices)) is None:
+    if (order := nested_dissection(graph.pattern)) is None:
         return found
     other = found._replace(tree=elimination_tree(graph.pattern, graph.reach, graph.sign, order))
     return min(found, other, key=lambda candidate: candidate.cost)

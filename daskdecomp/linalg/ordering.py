@@ -1,25 +1,12 @@
-"""Fill-reducing orders: approximate minimum degree (Amestoy, Davis and Duff, 1996) in stages, and dissection."""
+"""A fill-reducing order by approximate minimum degree (Amestoy, Davis and Duff, 1996), in stages."""
 
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
+from daskdecomp.runtime.watch import patiently
 
 _WORK_VECTORS = 17
-
-
-def nested_dissection(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
-    """METIS's order of a symmetric pattern; None on a platform that has no wheel of PyMetis."""
-    try:
-        import pymetis
-    except ImportError:
-        return None
-    nodes = np.repeat(np.arange(indptr.size - 1), np.diff(indptr))
-    off = nodes != indices
-    starts = np.r_[0, np.cumsum(np.bincount(nodes[off], minlength=indptr.size - 1))]
-    kind = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(starts.astype(kind), indices[off].astype(kind))
-    options = pymetis.Options(pfactor=200)  # nodes of twenty times the mean degree go last
-    return np.asarray(pymetis.nested_dissection(adjacency=adjacency, options=options)[0])
+_LONG = 200_000
 
 
 def minimum_degree(indptr: np.ndarray, indices: np.ndarray, stage: np.ndarray) -> np.ndarray:
@@ -29,7 +16,8 @@ def minimum_degree(indptr: np.ndarray, indices: np.ndarray, stage: np.ndarray) -
     late = crowded & (stage >= stage[~crowded].max(initial=0))
     order, work = np.empty(n, np.int32), np.full(_WORK_VECTORS * (n + 1), -1, np.int64)
     pool = np.empty(2 * (indices.size + n), np.int32)
-    count = _eliminate(indptr, indices.copy(), stage.astype(np.int32), late, order, work, pool)
+    arguments = indptr, indices.copy(), stage.astype(np.int32), late, order, work, pool
+    count = patiently(_eliminate, *arguments, long=indices.size > _LONG, activity="ordering")
     rest = np.flatnonzero(late)
     order[count:] = rest[np.lexsort((degrees[rest], stage[rest]))]
     return order
@@ -54,6 +42,7 @@ def _eliminate(
     order: np.ndarray,
     work: np.ndarray,
     pool: np.ndarray,
+    stop: np.ndarray,
 ) -> int:
     """Each node's list holds its cliques (eliminated neighbours), then its other neighbours.
 
@@ -80,7 +69,7 @@ def _eliminate(
         remaining += weight[v]
     done = top = steps = stamp = 0
     current, least = -1, m
-    while remaining > 0:
+    while remaining > 0 and not stop[0]:
         while least < m and head[least] < 0:
             least += 1
         if least == m:

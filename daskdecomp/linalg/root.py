@@ -16,6 +16,7 @@ from daskdecomp.linalg.symbolic import by_degree, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import zeros
 from daskdecomp.runtime.threads import in_shares
+from daskdecomp.runtime.watch import heed
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -58,6 +59,7 @@ def _by_panels(values: np.ndarray, negative: int, magnitude: np.ndarray) -> None
 
     for first, last in ((0, negative), (negative, size)):
         for start in range(first, last, _PANEL):
+            heed("factorising")
             stop = min(start + _PANEL, last)
             if first:
                 on_rows(_update_rows, start, 2 * first, start, stop, 0, first, 1.0)

@@ -12,12 +12,15 @@ from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
 from daskdecomp.linalg.schur import STRIP, Collector, add_outer
 from daskdecomp.linalg.symbolic import Symbolic
+from daskdecomp.runtime.watch import patiently
 
 # A pivot below this share of the terms that made it is rounding error, as in a dependent row.
 _LOST = 1e-15
 # Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
 LIFT = 1e-15
 _REPLACEMENT = 1e-8
+# A factorisation of this many operations takes long enough that a time limit or Ctrl-C should stop it.
+_LONG = 3e9
 
 
 class Entries(NamedTuple):
@@ -51,7 +54,8 @@ def factorise(
     owner = np.repeat(np.arange(count, dtype=np.int32), np.diff(plan.first))
     links, slot = np.full(4 * count, -1, np.int64), np.empty(magnitude.size, np.int32)
     tree, update = np.empty(plan.tree_size), np.empty(STRIP * plan.update_size)
-    _factorise(plan, entries, diagonal, d, magnitude, out, L, tree, update, owner, links, slot, LIFT)
+    arguments = plan, entries, diagonal, d, magnitude, out, L, tree, update, owner, links, slot, LIFT
+    patiently(_factorise, *arguments, long=plan.operations > _LONG, activity="factorising")
     return L
 
 
@@ -70,6 +74,7 @@ def _factorise(
     links: np.ndarray,
     slots: np.ndarray,
     lift: float,
+    stop: np.ndarray,
 ) -> None:
     count, first, row_start = plan.sign.size, at(plan.first, 0), at(plan.row_start, 0)
     # A finished supernode waits in the list of the next one that it updates, from its row `cursor`.
@@ -77,6 +82,8 @@ def _factorise(
     slot, sizes = at(slots, 0), at(magnitude, 0)
     root, used, base, bordered = -1, 0, at(L, 0), False
     for s in range(count):
+        if stop[0]:
+            return
         if s > root:
             root, used = s, 0
             while plan.inner[root] > 0:
@@ -100,7 +107,7 @@ def _factorise(
             front[c * ld + c] += lift * sizes[start + c]
 
         t = head[s]
-        while t >= 0:
+        while t >= 0 and not stop[0]:
             width, height = np.int64(first[t + 1] - first[t]), row_start[t + 1] - row_start[t]
             own, done, following = at(plan.rows, row_start[t]), cursor[t], after[t]
             end = done
@@ -124,7 +131,11 @@ def _factorise(
                 cursor[t], after[t], head[owner[own[end]]] = end, head[owner[own[end]]], t
             t = following
 
-        cholesky(front, ld, ld, k, at(sizes, start))
+        block = _block(k)
+        for panel in range(0, k, block):
+            if stop[0]:
+                return
+            _cholesky_panel(front, ld, ld, panel, min(block, k - panel), at(sizes, start))
         for c in range(k):
             column = at(front, c * ld + k)
             for i in range(below):
@@ -198,27 +209,37 @@ def _subtract(
 @kernel
 def cholesky(front: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
     """Factorise the top k x k of a height x k panel in place, and solve for the rows below it."""
-    block = 96 if k > 600 else 32 if k > 100 else 16
+    block = _block(k)
     for start in range(0, k, block):
-        wide, tall, corner = min(block, k - start), height - start, at(front, start * ld + start)
-        if start:
-            gemm((NO, TRANSPOSED, tall, wide, start, -1.0, at(front, start), ld, at(front, start), ld, 1.0, corner, ld))
-        reach = wide if wide > 16 else tall
-        for j in range(wide):
-            column = at(corner, j * ld)
-            for c in range(j):
-                earlier = at(corner, c * ld)
-                factor = earlier[j]
-                for i in range(j, reach):
-                    column[i] -= factor * earlier[i]
-            if not column[j] > _LOST * magnitude[start + j]:
-                column[j] = max(_REPLACEMENT * magnitude[start + j], 1e-150)
-            column[j] = np.sqrt(column[j])
-            factor = 1 / column[j]
-            for i in range(j + 1, reach):
-                column[i] *= factor
-        if reach < tall:
-            trsm((RIGHT, LOWER, TRANSPOSED, NO, tall - wide, wide, 1.0, corner, ld, at(corner, wide), ld))
+        _cholesky_panel(front, ld, height, start, min(block, k - start), magnitude)
+
+
+@inline_kernel
+def _block(k: int) -> int:
+    return 96 if k > 600 else 32 if k > 100 else 16
+
+
+@kernel
+def _cholesky_panel(front: np.ndarray, ld: int, height: int, start: int, wide: int, magnitude: np.ndarray) -> None:
+    tall, corner = height - start, at(front, start * ld + start)
+    if start:
+        gemm((NO, TRANSPOSED, tall, wide, start, -1.0, at(front, start), ld, at(front, start), ld, 1.0, corner, ld))
+    reach = wide if wide > 16 else tall
+    for j in range(wide):
+        column = at(corner, j * ld)
+        for c in range(j):
+            earlier = at(corner, c * ld)
+            factor = earlier[j]
+            for i in range(j, reach):
+                column[i] -= factor * earlier[i]
+        if not column[j] > _LOST * magnitude[start + j]:
+            column[j] = max(_REPLACEMENT * magnitude[start + j], 1e-150)
+        column[j] = np.sqrt(column[j])
+        factor = 1 / column[j]
+        for i in range(j + 1, reach):
+            column[i] *= factor
+    if reach < tall:
+        trsm((RIGHT, LOWER, TRANSPOSED, NO, tall - wide, wide, 1.0, corner, ld, at(corner, wide), ld))
 
 
 @kernel

@@ -13,7 +13,7 @@ from daskdecomp.model.pieces import find
 # In supernodes, and in operations: below these, a second ordering costs more than it saves.
 _LARGE_TREE, _COSTLY_NODE = 200, 1e4
 # In operations at the rate of BLAS: for the square of a supernode's height, and for an entry of the factor.
-_SCATTERED, _SOLVED = 15.0, 200.0
+_SCATTERED, SOLVED = 15.0, 200.0
 
 
 class Symbolic(NamedTuple):
@@ -58,7 +58,7 @@ class Tree(NamedTuple):
     @property
     def solving(self) -> np.ndarray:
         """The cost of one iteration's solves."""
-        return _SOLVED * self.widths * (self.heights + (self.widths + 1) / 2.0)
+        return SOLVED * self.widths * (self.heights + (self.widths + 1) / 2.0)
 
 
 def by_degree(pattern: Any, border: Any, sign: np.ndarray, stage: np.ndarray) -> Tree:

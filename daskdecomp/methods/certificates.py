@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import optimality
@@ -74,6 +75,28 @@ def find_proof(method: Method, root: Point, must_stop: Callable[[], bool]) -> Pr
             if found.worst < 1e-14:
                 break
     return None
+
+
+def crossed_bounds(engine: Engine) -> str:
+    """Name the variables and rows whose lower bound exceeds their upper, as a file may have it."""
+    catalog, found = engine.catalog, engine.round("find-crossed", _find_crossed).get("crossed", {})
+    columns, rows = (
+        np.sort(np.concatenate(lines)) for lines in zip(_crossed(catalog.root), *found.values(), strict=True)
+    )
+    names = _listing("variable", [*map(catalog.column_name, columns)]), _listing("row", [*map(catalog.row_name, rows)])
+    return f"The lower bound exceeds the upper for {' and '.join(filter(None, names))}."
+
+
+def _crossed(data: Partition) -> tuple[np.ndarray, np.ndarray]:
+    columns, rows = (
+        as_array(data.columns)[data.lower > data.upper],
+        as_array(data.rows)[data.row_lower > data.row_upper],
+    )
+    return columns[:_NAMED], rows[:_NAMED]
+
+
+def _find_crossed(part: Part, totals: Totals) -> None:
+    totals.collect("crossed", part.index, _crossed(part.data))
 
 
 def _auxiliary(

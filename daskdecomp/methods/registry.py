@@ -22,6 +22,7 @@ METHODS = {
     "path-newton": ("dual.path_newton", "PathNewton"),
     "path-newton-exact": ("dual.path_newton", "Exact"),
 }
+DEFAULT = next(iter(METHODS))
 
 
 def method_class(name: str) -> type[Method]:
@@ -35,7 +36,7 @@ def select(name: str, catalog: Catalog) -> str:
         close = difflib.get_close_matches(str(name), METHODS, 1)
         hint = f"did you mean {close[0]!r}? " if close else ""
         raise InputError(f"there is no method {name!r}; {hint}the methods are auto, {', '.join(METHODS)}")
-    first = next(iter(METHODS)) if name == "auto" else name
+    first = DEFAULT if name == "auto" else name
     objection = method_class(first).objection(catalog)
     if objection is None:
         return first

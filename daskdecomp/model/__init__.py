@@ -1,1 +1,1 @@
-"""Blocks, terms, partitions and structure detection."""
+"""Blocks, terms, partitions and flat models."""

@@ -59,7 +59,7 @@ class Summary:
     column_span: Sequence[int]
     row_span: Sequence[int]
     traits: Sequence[str]
-    """The class names of its terms, and any of "local rows", "full Quadratic", "no Hessian" and "operators"."""
+    """The class names of its terms, and the words that `traits` adds, such as "local rows"."""
 
 
 def traits(part: Partition) -> list[str]:
@@ -69,6 +69,8 @@ def traits(part: Partition) -> list[str]:
     if part.Q is not None:
         full = part.Q.nnz > np.count_nonzero(part.Q.diagonal())
         found |= {"Quadratic", "full Quadratic"} if full else {"Quadratic"}
+    if (part.lower > part.upper).any() or (part.row_lower > part.row_upper).any():
+        found.add("crossed bounds")
     if part.p:
         found.add("local rows")
     if any(isinstance(placed.term, Smooth) and placed.term.hessian is None for placed in part.terms):
@@ -168,6 +170,8 @@ class Catalog:
         found = {trait for entry in self.entries for trait in entry.summary.traits}
         if self.n_shared:
             found |= {"shared variables", *summarise(self.root).traits} - {"local rows"}
+        if (self.root.row_lower > self.root.row_upper).any():
+            found.add("crossed bounds")
         return frozenset(found)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,9 +30,15 @@ class FlatModel:
     row_names: Sequence[str] | None = None
 
 
-@dataclass(frozen=True)
-class Structure:
+class Structure(NamedTuple):
     """The rows and columns of a flat model without which it falls into independent pieces."""
 
     coupling_rows: np.ndarray
     shared_columns: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.coupling_rows.size + self.shared_columns.size
+
+
+UNCUT = Structure(np.zeros(0, np.int64), np.zeros(0, np.int64))

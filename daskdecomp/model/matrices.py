@@ -37,9 +37,12 @@ def checked_model(model: FlatModel) -> FlatModel:
 
 
 def _interval(lower: Any, upper: Any, size: int, field: str, names: Any) -> tuple[np.ndarray, np.ndarray]:
-    if names is not None and (crossed := lower > upper).any():
-        field = f"{field} of {names[crossed.argmax()]}"
-    return arrays.interval(lower, upper, size, field)
+    """In a file, which has names, bounds that cross make the model infeasible. In a program they are a slip."""
+    if names is None:
+        return arrays.interval(lower, upper, size, field)
+    if (beyond := (lower >= arrays.INFINITE_BOUND) | (upper <= -arrays.INFINITE_BOUND)).any():
+        return arrays.interval(lower, upper, size, f"{field} of {names[beyond.argmax()]}")
+    return arrays.interval(lower, None, size, field)[0], arrays.interval(None, upper, size, field)[1]
 
 
 def row_indices(coupling_rows: Any, p: int) -> np.ndarray:

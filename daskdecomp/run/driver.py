@@ -1,9 +1,10 @@
 """The one driver: limits, the stopping test, history, certificates, checkpoints and lost workers."""
 
+import contextlib
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,15 @@ from daskdecomp.engine import answers
 from daskdecomp.engine.rounds import Engine, LimitTooSmall
 from daskdecomp.engine.workspace import StateLost
 from daskdecomp.methods.base import Method, Settings
-from daskdecomp.methods.certificates import Proof, find_proof
+from daskdecomp.methods.certificates import Proof, crossed_bounds, find_proof
 from daskdecomp.methods.measure import Quality, measure
 from daskdecomp.methods.registry import method_class
+from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Point, auxiliary
 from daskdecomp.result import Record, Result, history_array
 from daskdecomp.run.saving import Progress, Saver
+from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import HeldShard, Vector
 
@@ -32,6 +36,7 @@ _MESSAGES = {
     "interrupted": "The run was interrupted; this is the best iterate.",
     "stalled": "The method stopped making progress; this is the best iterate. A larger tol may be within reach.",
 }
+_UNSTARTED = "The run was stopped before its first iterate; this is the point nearest to 0 within the bounds."
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,6 @@ class Options:
     method: str
     settings: Settings
     max_iter: float
-    time_limit: float
     checkpoint: Location | None
     warm_start: Result | None
     announce: Callable[[Record], Any]
@@ -51,14 +55,16 @@ class _Regroup(Exception):
 
 
 class Driver:
-    def __init__(self, engine: Engine, options: Options) -> None:
+    """`shown` is the problem as its user sees it, which may be another cut than the engine's."""
+
+    def __init__(self, engine: Engine, shown: Catalog, options: Options, watch: Watch) -> None:
         self.engine, self.catalog, self.options = engine, engine.catalog, options
-        self.interrupted = False
+        self._shown, self._watch = shown, watch
         self._started = self._origin = time.monotonic()
         self._announced = self._losses = 0
         self._checked: tuple[Any, Quality, Point] | None = None
         name = options.method + (" (textbook)" if options.settings.textbook else "")
-        self._saver = Saver(engine, options.checkpoint, name)
+        self._saver = Saver(engine, options.checkpoint, name, options.settings.presolve)
 
     def run(self) -> Result:
         try:
@@ -84,14 +90,21 @@ class Driver:
 
     def _attempt(self) -> Result:
         self.engine.distribute()
-        method = self._method(self.engine)
-        progress = self._begin(method)
+        if "crossed bounds" in self.catalog.traits:
+            return self._unstarted("infeasible", crossed_bounds(self.engine))
+        try:
+            with watching(self._watch):
+                method = self._method(self.engine)
+                progress = self._begin(method)
+        except Stopped as stop:
+            return self._unstarted(stop.status, _UNSTARTED)
         while not (status := self._verdict(method, progress)):
             if progress.report.doubtful and (proof := self._diagnose(method, progress)):
                 return self._proven(method, proof, progress)
             if self.engine.workers_joined() and self._saver.save(method, progress):
                 raise _Regroup
-            self._step(method, progress)
+            if not self._watch.reason_to_stop():
+                self._step(method, progress)
             self._saver.save_if_due(method, progress)
         self._saver.save_if_asked(method, progress)
         gave_up = status == "stalled" or (status == "iteration_limit" and self.options.max_iter == math.inf)
@@ -100,7 +113,17 @@ class Driver:
         slot, report = ("iterate", progress.report) if status == "optimal" else ("best", progress.best)
         quality, root = self._check(method, slot, report)
         status = "optimal" if status != "interrupted" and quality.worst <= self.options.settings.tol else status
-        return self._result(status, _MESSAGES[status], quality, root, progress)
+        return self._result(status, _MESSAGES[status], quality, root, progress.history)
+
+    def _unstarted(self, status: str, message: str) -> Result:
+        """With no iterate, the answer is the point nearest to 0 within the bounds."""
+        quality, root = measure(self.engine, "origin", answers.scatter(self.engine, "origin", {}, 1.0))
+        if status == "infeasible":  # bounds that cross need no help from the rows
+            ray = Vector.of(np.zeros(self.catalog.n_rows))
+            return self._result(status, message, quality._replace(objective=math.inf), root, [], certificate=ray)
+        if status == "time_limit" and quality.worst <= self.options.settings.tol:
+            status, message = "optimal", _MESSAGES["optimal"]
+        return self._result(status, message, quality, root, [])
 
     def _begin(self, method: Method) -> Progress:
         self._checked = None
@@ -122,14 +145,22 @@ class Driver:
         catalog, sizes = self.catalog, answers.vector_sizes(self.catalog)
         vectors = {name: earlier._vectors[name] for name, size in sizes.items() if earlier._vectors[name].size == size}
         root = answers.scatter(self.engine, "warm", vectors, catalog.sense)
-        if earlier.prices.size == catalog.n_coupling:
+        if catalog is not self._shown:
+            return root
+        if earlier.prices.size == catalog.n_coupling and "row_duals" not in vectors:
             root.y[: catalog.n_coupling] = catalog.sense * earlier.prices
-        if earlier.shared.size == catalog.n_shared:
+        if earlier.shared.size == catalog.n_shared and not ("x" in vectors and is_flat(catalog)):
             root.x[: catalog.n_shared] = earlier.shared
         return root
 
     def _step(self, method: Method, progress: Progress) -> None:
-        progress.state, report = method.step(progress.state)
+        """An iteration that outlasts the time limit is abandoned. A checkpoint then needs the slots as they were."""
+        kept = list(method.slots) if self.options.checkpoint else []
+        try:
+            with self._parking(kept, restore=False), watching(self._watch):
+                progress.state, report = method.step(progress.state)
+        except Stopped:
+            return
         progress.report = report
         if report.quality.worst <= progress.best.quality.worst:
             progress.best = report
@@ -150,9 +181,27 @@ class Driver:
         if record.iteration > self._announced:
             self._announced, self._losses = record.iteration, 0
             try:
-                self.interrupted = bool(self.options.announce(record)) or self.interrupted
+                stop = self.options.announce(record)
             except KeyboardInterrupt:
-                self.interrupted = True
+                stop = True
+            if stop:
+                self._watch.interrupt()
+
+    @contextlib.contextmanager
+    def _parking(self, slots: Sequence[str], restore: bool) -> Iterator[None]:
+        """The slots are put back if the work is stopped, and with `restore` also if it ends."""
+        for name in slots:
+            self.engine.alias(f"parked {name}", name)
+        try:
+            yield
+        except Stopped:
+            restore = True
+            raise
+        finally:
+            for name in slots:
+                if restore:
+                    self.engine.alias(name, f"parked {name}")
+                self.engine.alias(f"parked {name}", None)
 
     def _verdict(self, method: Method, progress: Progress) -> str | None:
         options, report = self.options, progress.report
@@ -161,17 +210,12 @@ class Driver:
             and self._check(method, "iterate", report)[0].worst <= options.settings.tol
         ):
             return "optimal"
-        if reason := self._reason_to_stop():
+        if reason := self._watch.reason_to_stop():
             return reason
-        unlimited = options.max_iter == options.time_limit == math.inf
+        unlimited = options.max_iter == self._watch.limit == math.inf
         if len(progress.history) >= (method_class(options.method).iteration_limit if unlimited else options.max_iter):
             return "iteration_limit"
         return "stalled" if report.stalled else None
-
-    def _reason_to_stop(self) -> str | None:
-        if self.interrupted:
-            return "interrupted"
-        return "time_limit" if time.monotonic() - self._started >= self.options.time_limit else None
 
     def _check(self, method: Method, slot: str, report: Any) -> tuple[Quality, Point]:
         """Measure the point on the user's data, leaving it in the slot "answer"."""
@@ -184,16 +228,11 @@ class Driver:
         if progress.diagnosed or "operators" in self.catalog.traits:
             return None
         logger.info("looking for a proof that the problem is infeasible or unbounded")
-        parked = (*method.slots, "model", "undo")
-        for name in parked:
-            self.engine.alias(f"parked {name}", name)
-        self._checked = None
-        proof = find_proof(method, progress.report.root, lambda: bool(self._reason_to_stop()))
-        progress.diagnosed = not self._reason_to_stop()
-        for name in parked:
-            self.engine.alias(name, f"parked {name}")
-            self.engine.alias(f"parked {name}", None)
-        if proof is None and not progress.report.stalled:
+        self._checked, proof, must_stop = None, None, lambda: bool(self._watch.reason_to_stop())
+        with contextlib.suppress(Stopped), self._parking([*method.slots, "model", "undo"], True), watching(self._watch):
+            proof = find_proof(method, progress.report.root, must_stop)
+        progress.diagnosed = not must_stop()
+        if proof is None and progress.diagnosed and not progress.report.stalled:
             self.engine.alias("model", None)
             method.prepare()
             progress.state = method.resume(progress.state)
@@ -212,24 +251,27 @@ class Driver:
         point = ("feasible", proof.feasible) if proof.feasible else method.expose("best", progress.best.root)
         quality, root = measure(self.engine, *point)
         quality = quality._replace(objective=-math.inf if proof.feasible else math.inf)
-        return self._result(proof.status, proof.message, quality, root, progress, certificate=certificate)
+        return self._result(proof.status, proof.message, quality, root, progress.history, certificate=certificate)
 
     def _objective(self, value: float) -> float:
         return self.catalog.sense * value + self.catalog.offset
 
     def _result(
-        self, status: str, message: str, quality: Quality, root: Point, progress: Progress, **more: Vector
+        self, status: str, message: str, quality: Quality, root: Point, history: list[Record], **more: Vector
     ) -> Result:
         catalog, engine = self.catalog, self.engine
+        vectors = answers.gather(engine, "answer", root, catalog.sense)
+        prices, shared = catalog.sense * root.y[: catalog.n_coupling] + 0.0, root.x[: catalog.n_shared]
+        if catalog is not self._shown:
+            rows, columns = structure_of(self._shown)
+            prices, shared = vectors["row_duals"].take(rows), vectors["x"].take(columns)
         small = {
-            "prices": catalog.sense * root.y[: catalog.n_coupling] + 0.0,
-            "shared": root.x[: catalog.n_shared],
+            "prices": prices,
+            "shared": shared,
             "block_starts": catalog.block_starts.astype(float),
-            "history": history_array(progress.history),
+            "history": history_array(history),
         }
-        vectors = (
-            answers.gather(engine, "answer", root, catalog.sense) | {k: Vector.of(v) for k, v in small.items()} | more
-        )
+        vectors |= {name: Vector.of(vector) for name, vector in small.items()} | more
         values = {
             "status": status,
             "message": message,
@@ -239,7 +281,7 @@ class Driver:
             "dual_residual": quality.dual,
             "tol": self.options.settings.tol,
             "method": self.options.method,
-            "iterations": len(progress.history),
+            "iterations": len(history),
             "seconds": time.monotonic() - self._started,
             "timings": {name: (engine.passes[name], seconds) for name, seconds in engine.seconds.items()},
         }

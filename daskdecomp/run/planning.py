@@ -1,16 +1,21 @@
-"""What "auto" would do with a problem and why, from the partitions' summaries alone."""
+"""What "auto" would do with a problem and why, from the partitions' summaries, and what presolve removes."""
 
+import itertools
 from typing import NamedTuple
+
+import numpy as np
 
 from daskdecomp.engine.memory import default_limit
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.errors import InputError
 from daskdecomp.methods.coupling import choose
-from daskdecomp.methods.registry import METHODS, method_class, select
+from daskdecomp.methods.registry import DEFAULT, method_class, select
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.runtime.threads import local_threads
+from daskdecomp.structure.presolve import REASONS, presolve
 
-_DEFAULT = next(iter(METHODS))
+# Of a larger problem, only the first partitions are presolved.
+_INSPECTED_BYTES = 2 * 10**9
 
 
 class Plan(NamedTuple):
@@ -32,7 +37,7 @@ def plan(catalog: Catalog, memory_limit: int | None) -> Plan:
     method, reason = _method(catalog)
     engine = Engine(catalog, limit, None)
     threads = min(local_threads(), len(catalog.entries))
-    choice = choose(catalog, size, engine.fits) if method == _DEFAULT and size else None
+    choice = choose(catalog, size, engine.fits) if method == DEFAULT and size else None
     task, client = (choice.task_bytes, choice.client_bytes) if choice else (0, 0)
     least, usual = (engine.predicted_bytes(task, client, tasks) for tasks in (1, threads))
     held = sum(e.summary.weight - e.summary.nbytes * (e.source.cost == "none") for e in catalog.entries)
@@ -41,10 +46,37 @@ def plan(catalog: Catalog, memory_limit: int | None) -> Plan:
 
 
 def _method(catalog: Catalog) -> tuple[str | None, str]:
-    objection = method_class(_DEFAULT).objection(catalog)
+    objection = method_class(DEFAULT).objection(catalog)
     if objection is None:
-        return _DEFAULT, "it takes these terms, and needs the fewest passes over the data"
+        return DEFAULT, "it takes these terms, and needs the fewest passes over the data"
     try:
-        return select("auto", catalog), f"{_DEFAULT} cannot take the problem: {objection}"
+        return select("auto", catalog), f"{DEFAULT} cannot take the problem: {objection}"
     except InputError as error:
         return None, str(error)
+
+
+class Removals(NamedTuple):
+    """What presolve takes from the root and the first `partitions`, and how many reductions of each kind it makes."""
+
+    rows: int
+    columns: int
+    entries: int
+    reductions: dict[str, int]
+    partitions: int
+    of_partitions: int
+
+
+def removals(catalog: Catalog) -> Removals | None:
+    """None if the method that "auto" picks has no presolve."""
+    if method_class(DEFAULT).objection(catalog):
+        return None
+    before = itertools.accumulate((entry.summary.weight for entry in catalog.entries), initial=0)
+    entries = [entry for entry, weight in zip(catalog.entries, before, strict=False) if weight < _INSPECTED_BYTES]
+    sizes, counts = np.zeros(3, np.int64), np.zeros(len(REASONS), np.int64)
+    for part in itertools.chain([catalog.root], (entry.load() for entry in entries)):
+        if found := presolve(part, catalog.n_coupling if part is catalog.root else None):
+            left, undo = found
+            sizes += part.p - left.p, part.n - left.n, part.E.nnz - left.E.nnz
+            counts += undo.reasons
+    reductions = {reason: int(count) for reason, count in zip(REASONS, counts, strict=True) if count}
+    return Removals(int(sizes[0]), int(sizes[1]), int(sizes[2]), reductions, len(entries), len(catalog.entries))

@@ -10,12 +10,14 @@ from typing import Any
 
 from daskdecomp.result import Record
 
-Show = Callable[[Record], None]
+Show = Callable[[Record | str], None]
+"""Takes an iteration's record, or the name of some long work, such as "factorising"."""
 
 _HEADING = f"{'iter':>6} {'objective':>16} {'gap':>9} {'primal':>9} {'dual':>9} {'step':>6} {'seconds':>9}"
 # First-order methods take thousands of iterations; after this many, a plain line is printed each second.
 _EVERY_LINE_UNTIL = 100
 _NOTEBOOK_INTERVAL = 0.2
+_SILENCE = 3.0
 
 
 def reporter(progress: bool | None, tol: float) -> contextlib.AbstractContextManager[Show]:
@@ -31,6 +33,30 @@ def reporter(progress: bool | None, tol: float) -> contextlib.AbstractContextMan
 def activity(text: str, shown: bool) -> contextlib.AbstractContextManager:
     """A spinner on a terminal, for work that has no iterations."""
     return _spinner(text) if shown and _on_terminal() else contextlib.nullcontext()
+
+
+def narrator(shown: bool) -> Callable[[str], None]:
+    """Where `activity` has no spinner, plain lines break a long silence."""
+    return _after_silence(_print) if shown and not _on_terminal() else lambda work: None
+
+
+def _print(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _after_silence(say: Callable[[str], None]) -> Callable[[str | None], None]:
+    """None means that something else has just been shown."""
+    started = spoke = time.monotonic()
+
+    def tell(work: str | None) -> None:
+        nonlocal spoke
+        if work is None:
+            spoke = time.monotonic()
+        elif time.monotonic() > spoke + _SILENCE:
+            spoke = time.monotonic()
+            say(f"still {work} after {spoke - started:.0f} s")
+
+    return tell
 
 
 def _in_notebook() -> bool:
@@ -53,12 +79,18 @@ def _share_done(record: Record, tol: float) -> float:
 
 
 @contextlib.contextmanager
-def _throttled(draw: Show, interval: float, free: int = 0) -> Iterator[Show]:
+def _throttled(
+    draw: Callable[[Record], None], say: Callable[[str], None], interval: float, free: int = 0
+) -> Iterator[Show]:
     """Draw the first `free` records, then one in each interval, and the last."""
-    due, count, waiting = 0.0, 0, None
+    due, count, waiting, tell = 0.0, 0, None, _after_silence(say)
 
-    def show(record: Record) -> None:
+    def show(record: Record | str) -> None:
         nonlocal due, count, waiting
+        if isinstance(record, str):
+            tell(record)
+            return
+        tell(None)
         count, waiting = count + 1, record
         if count <= free or time.monotonic() >= due:
             draw(record)
@@ -78,7 +110,7 @@ def _plain() -> contextlib.AbstractContextManager[Show]:
         print(*heading, _line(record), sep="\n", file=sys.stderr, flush=True)
         heading.clear()
 
-    return _throttled(draw, 1.0, _EVERY_LINE_UNTIL)
+    return _throttled(draw, _print, 1.0, _EVERY_LINE_UNTIL)
 
 
 def _spinner(text: str, *columns: Any) -> Any:
@@ -97,8 +129,13 @@ def _live(tol: float) -> Iterator[Show]:
     from rich.progress import BarColumn
 
     with _spinner("starting", BarColumn(bar_width=None)) as display:
+        tell = _after_silence(lambda text: display.update(display.task_ids[0], description=text))
 
-        def show(record: Record) -> None:
+        def show(record: Record | str) -> None:
+            if isinstance(record, str):
+                tell(record)
+                return
+            tell(None)
             worst = max(record.gap, record.primal_residual, record.dual_residual)
             text = f"iteration {record.iteration}  objective {record.objective:.8g}  error {worst:.1e}"
             display.update(display.task_ids[0], description=text, completed=min(_share_done(record, tol), 0.999))
@@ -118,4 +155,4 @@ def _notebook(tol: float) -> contextlib.AbstractContextManager[Show]:
     def draw(record: Record) -> None:
         handle.update(bundle(_share_done(record, tol), f"{_HEADING}\n{_line(record)}"), raw=True)
 
-    return _throttled(draw, _NOTEBOOK_INTERVAL)
+    return _throttled(draw, lambda text: handle.update(bundle(0.0, text), raw=True), _NOTEBOOK_INTERVAL)

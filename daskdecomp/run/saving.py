@@ -14,8 +14,9 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import AccessError, StoreError
 from daskdecomp.methods.base import Method, Report
-from daskdecomp.methods.measure import Quality, point_of
+from daskdecomp.methods.measure import Quality
 from daskdecomp.model.catalog import Summary
+from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.result import Record, history_array, history_from
 from daskdecomp.store import nodes
@@ -46,8 +47,8 @@ class Progress:
 class Saver:
     """Saves to the user's checkpoint; on a cluster without one, to scratch space that the workers share."""
 
-    def __init__(self, engine: Engine, location: Location | None, method: str) -> None:
-        self.engine, self._location, self._method = engine, location, method
+    def __init__(self, engine: Engine, location: Location | None, method: str, presolve: bool) -> None:
+        self.engine, self._location, self._method, self._presolve = engine, location, method, presolve
         self._checkpoints: Checkpoints | None = None
         self._scratch: Scratch | None = None
         self._due = time.monotonic() + (0 if location else _UNASKED_AFTER)
@@ -60,7 +61,10 @@ class Saver:
 
     def _open(self) -> Checkpoints | None:
         if self._checkpoints is None and self._location is not None:
-            checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method)
+            recipe: dict[str, Any] = {"presolve": self._presolve}
+            if is_flat(self.engine.catalog):
+                recipe["cut"] = [lines.tolist() for lines in structure_of(self.engine.catalog)]
+            checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method, recipe)
             if not self.engine.reaches(self._location):
                 raise StoreError(unreachable(self._location, "they do not see what the client writes there"))
             self._checkpoints = checkpoints
@@ -145,10 +149,10 @@ class Saver:
             progress = _progress(method, save.arrays, save.values)
             if len(save.partitions) != len(catalog.entries):
                 raise ValueError(f"it has {len(save.partitions)} partitions, not {len(catalog.entries)}")
-            for report in (progress.report, progress.best):
+            for report in () if self._presolve else (progress.report, progress.best):
                 _require_covers(report.root, catalog.root)
         apart = progress.best is not progress.report
-        self.engine.round("load-checkpoint", _load, method.slots, apart, each=save.partitions)
+        self.engine.round("load-checkpoint", _load, method.slots, apart, self._presolve, each=save.partitions)
         return progress
 
 
@@ -198,20 +202,20 @@ def _record(kind: Any, name: str, arrays: Arrays, values: dict) -> Any:
 def _save(part: Part, totals: Totals, location: Location, path: str, slots: list[str], apart: bool) -> None:
     records = {name: part[name] for name in slots}
     if apart:
-        records["best"] = point_of(part.entry.summary, part["best"])
+        records["best"] = Point(part["best"].x, part["best"].y)
     totals.collect(
         "digests", part.index, write_bundle(location, partition_path(path, part.index), *_flatten(records)).digest
     )
 
 
-def _load(part: Part, totals: Totals, slots: Mapping[str, Any], apart: bool) -> None:
+def _load(part: Part, totals: Totals, slots: Mapping[str, Any], apart: bool, presolved: bool) -> None:
     arrays, values = part.given.read()
     with nodes.damaged(part.given.location, part.given.path):
         for name, kind in {**slots, **({"best": Point} if apart else {})}.items():
             part[name] = detached(_record(kind, name, arrays, values))
         if not apart:
             part.alias("best", "iterate")
-        for name in ("iterate", "best"):
+        for name in () if presolved else ("iterate", "best"):
             _require_covers(part[name], part.entry.summary)
 
 

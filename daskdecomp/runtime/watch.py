@@ -4,9 +4,16 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
 
 from daskdecomp.runtime.compiling import compiling_seconds
+
+# Work that is under way at the time limit, or at Ctrl-C, has this many seconds to end: if abandoned, it is lost.
+GRACE = 1.0
 
 
 class Stopped(BaseException):
@@ -20,19 +27,21 @@ class Stopped(BaseException):
 class Watch:
     """The clock of one call. It stands still while kernels compile."""
 
-    def __init__(self, limit: float = math.inf) -> None:
-        self.limit, self.interrupted = limit, False
-        self.show: Callable[[str], None] = lambda activity: None
+    def __init__(self, limit: float = math.inf, show: Callable[[str], None] = lambda _: None, grace: float = 0) -> None:
+        self.limit, self.show, self.grace, self._interrupted = limit, show, grace, math.inf
         self._started, self._compiled = time.monotonic(), compiling_seconds()
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started - (compiling_seconds() - self._compiled)
 
-    def reason_to_stop(self) -> str | None:
-        if self.interrupted:
+    def interrupt(self) -> None:
+        self._interrupted = min(self._interrupted, self.seconds)
+
+    def reason_to_stop(self, grace: float = 0.0) -> str | None:
+        if (now := self.seconds - grace) >= self._interrupted:
             return "interrupted"
-        return "time_limit" if self.seconds >= self.limit else None
+        return "time_limit" if now >= self.limit else None
 
 
 _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
@@ -48,8 +57,19 @@ def watching(watch: Watch | None) -> Iterator[None]:
         _current.reset(token)
 
 
-def current() -> Watch | None:
-    return _current.get()
+def watched(function: Callable[[], Any]) -> Callable[[], Any]:
+    """The function, under this thread's watch in whichever thread calls it."""
+    watch = _current.get()
+
+    def call() -> Any:
+        with watching(watch):
+            return function()
+
+    return call
+
+
+def seconds_left() -> float:
+    return math.inf if (watch := _current.get()) is None else watch.limit - watch.seconds
 
 
 def heed(activity: str | None = None) -> None:
@@ -57,5 +77,23 @@ def heed(activity: str | None = None) -> None:
     if (watch := _current.get()) is not None:
         if activity is not None:
             watch.show(activity)
-        if reason := watch.reason_to_stop():
+        if reason := watch.reason_to_stop(watch.grace):
             raise Stopped(reason)
+
+
+def patiently(kernel: Callable[..., Any], *args: Any, long: bool, activity: str) -> Any:
+    """Call a kernel whose last argument is a flag, on seeing which it returns early.
+
+    Python cannot stop compiled code. So a `long` call runs in another thread, while this one heeds the watch.
+    """
+    stop = np.zeros(1, np.uint8)
+    if not long:
+        return kernel(*args, stop)
+    with ThreadPoolExecutor(1, "daskdecomp-kernel") as pool:
+        running = pool.submit(kernel, *args, stop)
+        try:
+            while not wait([running], 0.1).done:
+                heed(activity)
+        finally:
+            stop[0] = 1
+        return running.result()

@@ -25,12 +25,13 @@ class Save:
 class Checkpoints:
     """The saves at one location, all of one problem and one method."""
 
-    def __init__(self, location: Location, problem: str, method: str) -> None:
+    def __init__(self, location: Location, problem: str, method: str, recipe: dict | None = None) -> None:
+        """A new checkpoint notes the `recipe` of the model that the run works on; `describe` reads it back."""
         self.location = location
         self._trusted: str | None = None
         location.require_writable()
         if not contents(location):
-            write_header(location, "checkpoint", {"problem": problem, "method": method})
+            write_header(location, "checkpoint", {"problem": problem, "method": method, **(recipe or {})})
             return
         found = nodes.read_attributes(location, "")
         if found is None or found[0].get("kind") != "checkpoint":
@@ -81,6 +82,12 @@ class Checkpoints:
     def trust(self, path: str) -> None:
         """Note that a save was read whole, so that it is the one to keep beside the next."""
         self._trusted = path
+
+
+def describe(location: Location) -> dict | None:
+    """The header of the checkpoint at a location; None if there is none."""
+    found = nodes.read_attributes(location, "")
+    return read_header(location, "checkpoint") if found and found[0].get("kind") == "checkpoint" else None
 
 
 def partition_path(save: str, index: int) -> str:

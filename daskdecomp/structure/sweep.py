@@ -1,11 +1,10 @@
-"""Finding the rows and columns of a flat model without which it falls apart.
+"""Finding a flat model's natural blocks: rows alone, or columns alone, without which it falls apart.
 
 Each candidate is an order of the rows (or columns). One union-find sweep adds them in that order and
 predicts the work of a Newton step if the sweep stopped there and all later ones were coupling.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,19 +26,11 @@ class _Cut(NamedTuple):
     removed: np.ndarray
 
 
-def settle_structure(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure]:
-    """The given structure, or else the detected one, with A in the layout that it calls for."""
-    none = np.zeros(0, np.int64)
-    if isinstance(model.A, np.ndarray):
-        everything = np.arange(model.A.shape[0])
-        if given is None or np.array_equal(given.coupling_rows, everything):
-            return model, Structure(everything, none)
-        model = replace(model, A=narrow(sp.csr_array(model.A)))
-    return model, given or detect(model)
+def natural_blocks(model: FlatModel) -> Structure:
+    """The structure with the least predicted work; it is empty if nothing beats one block.
 
-
-def detect(model: FlatModel) -> Structure:
-    """The structure with the least predicted work; it is empty if nothing beats one block."""
+    Checkpoints that name no cut were made on this one, so it must not change.
+    """
     A = model.A
     if min(A.shape) == 0:
         return Structure(_NONE, _NONE)

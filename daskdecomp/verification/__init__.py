@@ -73,7 +73,7 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
         The tolerance that "optimal" is held to. The default is the result's own.
     """
     if isinstance(problem, str | os.PathLike):
-        problem = Problem.open(problem) if is_store(problem) else Problem.read(problem)
+        problem = Problem.open(problem) if is_store(problem) else Problem._read(problem, detecting=False)
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a daskdecomp.Problem or a path, found {type(problem).__name__}")
     if tol is not None and not (isinstance(tol, float | np.floating) and 0 < tol < 1):

@@ -36,7 +36,10 @@ class _RayCheck:
 class FarkasCheck(_RayCheck):
     """Weights y add the rows up to one inequality, (A'y)'x >= y'(bounds), that no x within its bounds meets."""
 
+    _crossed = False
+
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        self._crossed |= bool((part.lower > part.upper).any() or (part.row_lower > part.row_upper).any())
         y = point.y[point.y != 0]
         self._count(y * np.where(point.y > 0, part.row_lower, part.row_upper)[point.y != 0])
         bound = np.where(pull.value > 0, part.upper, part.lower)
@@ -47,6 +50,8 @@ class FarkasCheck(_RayCheck):
         self._count(-np.abs(pull.value * np.clip(0, part.lower, part.upper))[cancels])
 
     def failures(self) -> list[str]:
+        if self._crossed:
+            return []
         return self._failures("leans on a bound that a variable does not have", "shows no contradiction")
 
 

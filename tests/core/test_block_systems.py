@@ -14,7 +14,7 @@ from daskdecomp.kernels.systems import coupling_pattern, plan_system
 from daskdecomp.linalg import root, symbolic
 from daskdecomp.linalg.ordering import minimum_degree
 from daskdecomp.linalg.schur import Target
-from daskdecomp.linalg.symbolic import analyse
+from daskdecomp.linalg.symbolic import by_degree, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.block import to_partition
 from daskdecomp.model.partition import compact

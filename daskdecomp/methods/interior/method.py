@@ -20,6 +20,9 @@ from daskdecomp.model.partition import Point
 
 # Beside a barrier term of the same variable; the floor is in scaled units.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = 1e-4, 1e-8, 1e-10
+# A variable away from its bounds weighs size^2 / regularisation in its rows, and their rounding grows with that. So the
+# regularisation rests at this share of the first barrier, until it would exceed this many times the present one.
+_RESTING_SHARE, _MOST_REGULARISATION = 1e-9, 100.0
 _LEASH = 1e4
 _REFINEMENTS = 2
 _PATIENCE = 12
@@ -66,7 +69,7 @@ class InteriorPoint(Method):
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
-        known = _SMOOTH | {"L1", "local rows", "full Quadratic", "shared variables"}
+        known = _SMOOTH | {"L1", "local rows", "full Quadratic", "shared variables", "crossed bounds"}
         if "no Hessian" in catalog.traits:
             return "it needs the hessian of each Smooth term"
         if others := sorted(catalog.traits - known):
@@ -199,6 +202,7 @@ class InteriorPoint(Method):
         size, ratio = state.caution * state.barrier, state.x_size / state.y_size
         floor = state.caution * _EXPOSED_ROWS * ratio
         primal, dual = _PRIMAL_REGULARISATION * size, _DUAL_REGULARISATION * size
+        primal = max(primal, min(_RESTING_SHARE * state.x_size * state.y_size, _MOST_REGULARISATION * size))
         return Regularisation(
             primal, dual, state.x_size, state.y_size, state.barrier, _LEASH * state.x_size, floor, self._softness
         )

@@ -12,8 +12,10 @@ from daskdecomp.kernels import objective, optimality
 from daskdecomp.kernels.products import Products
 from daskdecomp.methods.coupling import model_of
 from daskdecomp.methods.measure import point_of, root_products, sum_products
+from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.structure.presolve import Undo, postsolve, presolve
+from daskdecomp.structure.pricing import take_prepared
 
 Rewrite = Callable[[Partition], Partition]
 
@@ -28,8 +30,11 @@ class Recipe(NamedTuple):
 
 
 def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
-    part.drop("model", "undo")
-    model, undo = recipe.apply(part.data)
+    part.drop("model", "undo", "planned")
+    if recipe == Recipe(split_l1, True) and (prepared := take_prepared(part.data)):
+        (model, undo), part["planned"] = prepared.reduced or (part.data, None), prepared.system
+    else:
+        model, undo = recipe.apply(part.data)
     if model is not part.data:
         part["model"] = model
     if undo is not None:

@@ -62,8 +62,12 @@ def _equilibrate(part: Part, totals: Totals, root: Scales, recipe: Recipe | None
 def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     data = model_of(part)
     part["layout"] = layout = barrier.lay_out(data, part["scales"])
-    part["system"] = system = plan_system(data, data.Q, frame.root_columns, bordered)
-    part.drop("scales")
+    if bordered and "planned" in part:
+        part.alias("system", "planned")
+    else:
+        part["system"] = plan_system(data, data.Q, frame.root_columns, bordered)
+    system = part["system"]
+    part.drop("scales", "planned")
     dense = isinstance(data.A, np.ndarray)
     entries = data.A.size / 8 if dense else data.A.nnz
     lengths = data.n if dense else np.bincount(data.A.indices, minlength=data.A.shape[0])

@@ -43,7 +43,7 @@ def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition,
     m = _ledger(part, n_coupling)
     tally, searched = m.tally[0], -np.inf
     for _ in range(_SWEEPS):
-        heed()
+        heed("presolving")
         if search.sweep(m):
             continue
         if tally["steps"] - searched < _WORTH_ANOTHER_SEARCH * m.lines.size:

@@ -81,7 +81,7 @@ def link(m: Ledger, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -
 
 
 @inline_kernel
-def across(entry: Any, is_column: bool) -> tuple[int, int]:
+def across(entry: Any, is_column: bool) -> tuple[Any, Any]:
     """The line that crosses here, and the next entry along."""
     return (np.int64(entry.row), np.int64(entry.down)) if is_column else (np.int64(entry.column), np.int64(entry.right))
 

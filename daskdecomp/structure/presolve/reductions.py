@@ -205,7 +205,7 @@ def substitute(m: Ledger, i: int, j: int, k: int, a: float, b: float) -> None:
 
 
 @inline_kernel
-def _find(m: Ledger, i: int, j: int) -> int:
+def _find(m: Ledger, i: int, j: int) -> Any:
     """The entry in row i and column j, or -1."""
     by_column = m.lines[j].count < m.lines[i].count
     e = np.int64(m.lines[j if by_column else i].head)

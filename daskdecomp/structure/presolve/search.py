@@ -183,9 +183,9 @@ def merge_parallel(m: Ledger, start: int, stop: int, table: np.ndarray, work: np
 
 
 @inline_kernel
-def _signature(m: Ledger, index: int, is_column: bool) -> tuple[int, int]:
+def _signature(m: Ledger, index: int, is_column: bool) -> tuple:
     """A hash that parallel lines share, and the entry in the first line that crosses this one."""
-    e, first, lead, key = np.int64(m.lines[index].head), m.lines.size, 0, 0
+    e, first, lead, key = np.int64(m.lines[index].head), m.lines.size, np.int64(0), 0
     while e >= 0:
         other, following = across(m.entries[e], is_column)
         if m.entries[e].value != 0 and other < first:

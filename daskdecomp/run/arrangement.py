@@ -1,0 +1,76 @@
+"""The cut that a run works on, which for a flat model need not be the one that its user sees.
+
+All cuts of a model give x and the duals in one order, so the answer does not depend on the cut.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.methods.registry import DEFAULT, METHODS, method_class
+from daskdecomp.model import assembly
+from daskdecomp.model.assembly import Packer
+from daskdecomp.model.catalog import Catalog, InMemory
+from daskdecomp.model.flat import Structure
+from daskdecomp.model.flattening import flatten, is_flat, structure_of
+from daskdecomp.store import nodes
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import Location
+from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, worth_cutting
+from daskdecomp.structure.sweep import natural_blocks
+
+
+class Arrangement(NamedTuple):
+    catalog: Catalog
+    presolve: bool
+
+
+class Arranger:
+    """`detection` is None if the structure was declared, or the problem was opened from a store."""
+
+    def __init__(self, shown: Catalog, detection: Detection | None) -> None:
+        self._shown, self._detection = shown, detection
+
+    def for_method(self, method: str) -> Catalog:
+        """The other methods price coupling rows, so they take the natural blocks, however many rows tie them."""
+        if not isinstance(method, str) or method == DEFAULT or method not in METHODS:
+            return self._shown
+        if self._detection is not None:
+            return self._recut(None)
+        if method_class(method).objection(self._shown) and self._shown.n_shared and is_flat(self._shown):
+            return self._recut(None)
+        return self._shown
+
+    def for_cores(self, cores: int, limited: bool) -> Catalog:
+        """Under a memory limit, partitions that can be streamed matter more than speed."""
+        detection = self._detection
+        if detection is None or not detection.cuts or (limited and len(self._shown.entries) > 1):
+            return self._shown
+        cores = max(cores, NOMINAL_CORES) if limited else cores
+        if cores > detection.cores and worth_cutting(cores):
+            detection = detect(flatten(self._shown), cores, detection.partition_bytes)
+        return detection.fastest(cores).catalog
+
+    def resuming(self, location: Location) -> Arrangement | None:
+        """A run goes on as it began. A checkpoint that names no cut is of a run on natural blocks, with no presolve."""
+        if (header := describe(location)) is None:
+            return None
+        shown, presolve, cut = self._shown, bool(header.get("presolve")), header.get("cut")
+        if cut is None:
+            return Arrangement(shown if self._detection is None else self._recut(None), presolve)
+        with nodes.damaged(location, "zarr.json"):
+            structure = Structure(*(np.array(lines, np.int64) for lines in cut))
+        sizes = shown.n_rows, shown.n_variables
+        fits = all(np.isin(lines, np.arange(size)).all() for lines, size in zip(structure, sizes, strict=True))
+        return Arrangement(self._recut(structure) if fits and is_flat(shown) else shown, presolve)
+
+    def _recut(self, structure: Structure | None) -> Catalog:
+        """None stands for the natural blocks."""
+        model = functools.cache(lambda: flatten(self._shown))
+        structure = natural_blocks(model()) if structure is None else structure
+        for catalog in (self._shown, *(cut.catalog for cut in (self._detection.cuts if self._detection else ()))):
+            if all(map(np.array_equal, structure, structure_of(catalog))):
+                return catalog
+        size = self._detection.partition_bytes if self._detection else None
+        return assembly.from_flat(model(), structure, Packer(InMemory, partition_bytes=size))

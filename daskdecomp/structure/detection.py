@@ -1,0 +1,112 @@
+"""Choosing how to cut a flat model: along its natural blocks, into even parts, or not at all."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from daskdecomp.model import assembly, packing
+from daskdecomp.model.arrays import narrow
+from daskdecomp.model.assembly import Packer
+from daskdecomp.model.catalog import Catalog, InMemory
+from daskdecomp.model.flat import UNCUT, FlatModel, Structure
+from daskdecomp.runtime.watch import heed
+from daskdecomp.structure.partitioning import partition
+from daskdecomp.structure.pricing import Price, coupling_cost, price, speedup
+from daskdecomp.structure.sweep import natural_blocks
+
+# A store is cut for this many cores, since it may be solved anywhere, and natural blocks are judged on as many.
+NOMINAL_CORES = 8
+# Cutting a block multiplies its work by at least this, analysis included.
+_LEAST_OVERHEAD = 1.7
+# A candidate within this factor of what one block costs at the very least is taken without counting that.
+_NEAR_ENOUGH = 1.15
+# Natural blocks give `prices` a meaning, so users see them unless they cost this many times the best cut.
+_TOLERATED = 4.0
+# Below these entries, and this cost of the coupling system, the analysis would take longer than it can save.
+_FEW_ENTRIES, _CHEAP_COUPLING = 20_000, 1e8
+
+
+class Cut(NamedTuple):
+    """A model in memory. The price is None if there was nothing to compare it with."""
+
+    structure: Structure
+    catalog: Catalog
+    price: Price | None = None
+
+
+class Detection(NamedTuple):
+    """The first cut is the one that users see. `cores` is the number that they were sought for."""
+
+    cuts: Sequence[Cut]
+    cores: int
+    partition_bytes: float | None
+
+    def fastest(self, cores: int) -> Cut:
+        return min(self.cuts, key=lambda cut: cut.price.on(cores) if cut.price else 0.0)
+
+
+def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure | None]:
+    """Every row of a dense A is a coupling row, unless others are given: then it is made sparse."""
+    if not isinstance(model.A, np.ndarray):
+        return model, given
+    everything = np.arange(model.A.shape[0])
+    if given is None or np.array_equal(given.coupling_rows, everything):
+        return model, Structure(everything, UNCUT.shared_columns)
+    return replace(model, A=narrow(sp.csr_array(model.A))), given
+
+
+def worth_cutting(cores: int) -> bool:
+    return speedup(cores) > _LEAST_OVERHEAD
+
+
+def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -> Detection:
+    """Candidates are counted only as far as the choice between them needs."""
+
+    def cut(structure: Structure) -> Cut:
+        heed("finding blocks")
+        return Cut(structure, assembly.from_flat(model, structure, Packer(InMemory, partition_bytes=partition_bytes)))
+
+    def priced(found: Cut) -> Cut:
+        return found._replace(price=price(found.catalog))
+
+    def cost(found: Cut, on: int = cores) -> float:
+        return found.price.on(on) if found.price else math.inf
+
+    heed("finding blocks")
+    if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
+        return Detection([cut(UNCUT)], sys.maxsize, partition_bytes)
+    natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
+    if natural and model.A.nnz < _FEW_ENTRIES and coupling_cost(natural.catalog) < _CHEAP_COUPLING:
+        return Detection([natural], cores, partition_bytes)
+    if natural is None and not (worth_cutting(cores) and model.A.nnz >= _FEW_ENTRIES):
+        return Detection([cut(UNCUT)], cores, partition_bytes)
+    # A large coupling system can lose the race alone, so one block is then counted first.
+    if natural and coupling_cost(natural.catalog) < 3e3 * model.A.nnz:
+        natural = priced(natural)
+        if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
+            return Detection([natural], cores, partition_bytes)
+    cuts = [whole := priced(cut(UNCUT))]
+    if natural and coupling_cost(natural.catalog) < _TOLERATED * cost(whole, 1):
+        cuts.insert(0, natural := natural if natural.price else priced(natural))
+    parts = _parts(whole.catalog, cores, partition_bytes)
+    while parts > 1 and min(map(cost, cuts)) > _LEAST_OVERHEAD * cost(whole, 1) / speedup(min(cores, parts)):
+        even = cut(partition(model, parts))
+        if coupling_cost(even.catalog) < min(map(cost, cuts)):
+            cuts.append(priced(even))
+            break
+        parts //= 2
+    best = min(cuts, key=cost)
+    shown = natural if natural and cost(natural, NOMINAL_CORES) < _TOLERATED * cost(best, 1) else best
+    return Detection([shown, *[best] * (best is not shown)], cores, partition_bytes)
+
+
+def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:
+    """One for each core, and more if that makes each fit a partition."""
+    weight = sum(entry.summary.weight for entry in whole.entries)
+    fitting = math.ceil(weight / (partition_bytes or packing.LARGEST))
+    return min(max(cores, fitting), int(weight // min(partition_bytes or math.inf, packing.SMALLEST)))

@@ -1,0 +1,74 @@
+"""Cutting a model into even parts by few rows and columns, found together.
+
+Rows and columns are the nodes of a bipartite graph. Dense ones are set aside and METIS divides the rest. The fewest
+lines that cover all entries between parts then link them.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from daskdecomp.linalg.metis import divide
+from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.pieces import components
+from daskdecomp.runtime.watch import heed
+
+# A line is dense if it has this many entries, and this many times the mean.
+_DENSE, _ABOVE_MEAN = 100, 10
+
+
+def partition(model: FlatModel, parts: int) -> Structure:
+    """Columns that Q ties count as one node, which cannot be shared."""
+    count, tied = components(model.A.shape[1], symmetric=model.Q)
+    A = sp.csr_array(
+        (np.ones(model.A.nnz, bool), tied[model.A.indices], model.A.indptr.copy()), (model.A.shape[0], count)
+    )
+    A.sum_duplicates()
+    sizes = np.bincount(tied)
+    row_part, column_part = _parts(A, sizes, parts)
+    heed()
+    entries = A.tocoo()
+    between = row_part[entries.row] != column_part[entries.col]
+    coupling = np.zeros(A.shape[0], bool)
+    coupling[entries.row[between & (sizes[entries.col] > 1)]] = True
+    between &= ~coupling[entries.row]
+    rows, columns = _cover(sp.csr_array((entries.data[between], (entries.row[between], entries.col[between])), A.shape))
+    return Structure(np.flatnonzero(coupling | rows), np.flatnonzero(columns[tied]))
+
+
+def _parts(A: sp.csr_array, sizes: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """The part of each row and column. A line outside the graph takes that of a line that crosses it."""
+    columns = np.flatnonzero(~_dense(np.bincount(A.indices, minlength=A.shape[1])) | (sizes > 1))
+    thin = A[:, columns]
+    lengths = np.diff(thin.indptr)
+    rows = np.flatnonzero((lengths > 1) & ~_dense(lengths))
+    inside = thin[rows]
+    graph = sp.block_array([[None, inside], [inside.T, None]], format="csr")
+    labels = divide(graph, np.r_[np.ones(rows.size, np.int64), sizes[columns]], parts)
+    row_part, column_part = np.zeros(A.shape[0], np.int64), np.full(A.shape[1], -1)
+    column_part[columns] = labels[rows.size :]
+    row_part[lengths > 0] = column_part[columns[thin.indices[thin.indptr[:-1][lengths > 0]]]]
+    row_part[rows] = labels[: rows.size]
+    entries = A.tocoo()
+    aside = column_part[entries.col] < 0
+    column_part[entries.col[aside]] = row_part[entries.row[aside]]
+    return row_part, column_part
+
+
+def _dense(lengths: np.ndarray) -> np.ndarray:
+    return lengths > max(_DENSE, _ABOVE_MEAN * lengths.mean())
+
+
+def _cover(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the fewest rows and columns that hold every entry, by König's theorem. Ties go to the columns."""
+    p, n = A.shape
+    row_of = csgraph.maximum_bipartite_matching(A, perm_type="row")
+    # Search from the unmatched columns, to rows along any entry and back along the matching.
+    matched, entries = np.flatnonzero(row_of >= 0), A.tocoo()
+    unmatched = np.flatnonzero(row_of < 0)
+    tails = np.r_[p + entries.col, row_of[matched], np.full(unmatched.size, p + n)]
+    heads = np.r_[entries.row, p + matched, p + unmatched]
+    arcs = sp.csr_array((np.ones(tails.size), (tails, heads)), (p + n + 1,) * 2)
+    reached = np.zeros(p + n + 1, bool)
+    reached[csgraph.breadth_first_order(arcs, p + n, return_predecessors=False)] = True
+    return reached[:p], ~reached[p:-1]
