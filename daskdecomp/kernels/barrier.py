@@ -36,6 +36,13 @@ class Iterate(NamedTuple):
     z: np.ndarray
 
 
+class Origin(NamedTuple):
+    """Where v was when the run began. Its size counts from there, so that shifting a variable changes nothing."""
+
+    v: np.ndarray = np.zeros(0)
+    """Empty if all of it is 0."""
+
+
 class Linearisation(NamedTuple):
     d: np.ndarray
     """The inverse of the Hessian's diagonal over v, barrier and regularisation included."""
@@ -102,12 +109,18 @@ def run_of(runs: np.ndarray, index: int) -> tuple:
 
 
 def linearise(
-    layout: Layout, it: Iterate, gradient: np.ndarray, curvature: np.ndarray, products: tuple, reg: Regularisation
+    layout: Layout,
+    it: Iterate,
+    origin: Origin,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    products: tuple,
+    reg: Regularisation,
 ) -> tuple[Linearisation, np.ndarray]:
     """Also returns the rows' diagonal in the Newton system."""
     size, p = it.x.size, it.y.size
     out, diagonal = Linearisation(np.empty(size), np.empty(size), np.empty(p), np.empty(p)), np.empty(p)
-    _linearise(layout, it, gradient, curvature, *products, reg, out, diagonal)
+    _linearise(layout, it, origin.v, gradient, curvature, *products, reg, out, diagonal)
     return out, diagonal
 
 
@@ -115,6 +128,7 @@ def linearise(
 def _linearise(
     layout: Layout,
     it: Iterate,
+    origin: np.ndarray,
     gradient: np.ndarray,
     curvature: np.ndarray,
     activity: np.ndarray,
@@ -136,10 +150,12 @@ def _linearise(
             stiffness[k] += z[k] / s[k]
         for k in range(count):
             leash = reg.leash * at(scale, entry)[k]
-            back = reg.barrier / leash if abs(bound[k]) < leash else 0.0
+            back = reg.barrier / leash if abs(bound[k] - (origin[entry + k] if origin.size else 0.0)) < leash else 0.0
             side[k] -= sign * (z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k]) + back)
     for j in range(it.x.size):
-        size = abs(it.x[j]) + reg.x_size * scale[j] * (1.0 if j < n else layout.row_length)
+        size = abs(it.x[j] - (origin[j] if origin.size else 0.0)) + reg.x_size * scale[j] * (
+            1.0 if j < n else layout.row_length
+        )
         d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0
     slack = at(it.x, n)
     for i in range(it.y.size):

@@ -75,3 +75,7 @@ class Method(ABC):
     def expose(self, slot: str, root: Point, ray: bool = False) -> tuple[str, Point]:
         """The slot and the root's point that give an iterate in the user's model. With `ray`, costs count as 0."""
         return slot, root
+
+    def sharpen(self, state: Any, factor: float) -> Any:
+        """The estimates were within the tolerance, but the errors on the user's data are `factor` times as large."""
+        return state

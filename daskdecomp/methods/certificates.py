@@ -28,6 +28,8 @@ from daskdecomp.model.terms import L1
 RAY_TOLERANCE = 1e-9
 # A ray's own error can fake a gain of about that size, so the gain must be this many times larger.
 _CLEARANCE = 1e5
+# The terms of a contradiction grow with any shift of the variables, so it need only stand clear of their rounding.
+_LEAST_GAIN = {"infeasible": 1e-12, "unbounded": RAY_TOLERANCE}
 # Entries below these shares of the largest are dropped in turn: they may be what the barrier left.
 _NOISE = (1e-13, 1e-10, 1e-7, 1e-4)
 _SOFTNESS = 1e-6
@@ -128,7 +130,7 @@ def _check(method: Method, status: str, root: Point) -> Proof | None:
         _judge(data, ray, root_products(data, ray, totals), status, totals, -1)
         value, size, error = totals["value"], totals["size"], totals["error"]
         falls_slowly = totals["logarithms"] > 0 and value >= -1e-4 * RAY_TOLERANCE * size
-        if error <= RAY_TOLERANCE and (falls_slowly or value > max(RAY_TOLERANCE, _CLEARANCE * error) * size):
+        if error <= RAY_TOLERANCE and (falls_slowly or value > max(_LEAST_GAIN[status], _CLEARANCE * error) * size):
             return Proof(status, ray, _blame(engine.catalog, status, ray, totals))
         if not (falls_slowly or value > 0) and error > 1e-3:
             break

@@ -20,7 +20,7 @@ from daskdecomp.methods.registry import method_class
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Point, auxiliary
-from daskdecomp.result import Record, Result, history_array
+from daskdecomp.result import TEST_VERSION, Record, Result, history_array
 from daskdecomp.run.saving import Progress, Saver
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import Location
@@ -205,11 +205,10 @@ class Driver:
 
     def _verdict(self, method: Method, progress: Progress) -> str | None:
         options, report = self.options, progress.report
-        if (
-            report.quality.worst <= options.settings.tol
-            and self._check(method, "iterate", report)[0].worst <= options.settings.tol
-        ):
-            return "optimal"
+        if report.quality.worst <= options.settings.tol:
+            if (found := self._check(method, "iterate", report)[0].worst) <= options.settings.tol:
+                return "optimal"
+            progress.state = method.sharpen(progress.state, found / max(report.quality.worst, 1e-300))
         if reason := self._watch.reason_to_stop():
             return reason
         unlimited = options.max_iter == self._watch.limit == math.inf
@@ -279,6 +278,7 @@ class Driver:
             "gap": quality.gap,
             "primal_residual": quality.primal,
             "dual_residual": quality.dual,
+            "test": TEST_VERSION,
             "tol": self.options.settings.tol,
             "method": self.options.method,
             "iterations": len(history),

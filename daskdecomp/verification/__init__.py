@@ -14,7 +14,7 @@ from daskdecomp.model.catalog import Catalog
 from daskdecomp.problem import Problem, is_store
 from daskdecomp.result import Result
 from daskdecomp.store.vectors import CHUNK
-from daskdecomp.verification import sweep
+from daskdecomp.verification import spread, sweep
 from daskdecomp.verification.errors import PointCheck
 from daskdecomp.verification.rays import DescentCheck, FarkasCheck
 
@@ -61,7 +61,7 @@ class Verification:
 
 
 def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None = None) -> Verification:
-    """Recheck a result's status, objective, errors and certificate, in one pass with one partition in memory.
+    """Recheck a result's status, objective, errors and certificate, with one partition in memory at a time.
 
     Parameters
     ----------
@@ -89,16 +89,22 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
         checks.append((sweep.ray(catalog, result), ray := _RAYS[status]()))
     with np.errstate(all="ignore"):
         sweep.run(catalog, checks)
-    objective, errors = catalog.sense * point.value + catalog.offset, point.errors()
+        objective, errors, failures = catalog.sense * point.value + catalog.offset, point.errors(), []
+        if spread.applies(catalog) and np.isfinite(errors).all():
+            gap, primal = spread.errors(catalog, sweep.answer(catalog, result))
+            if "test" in result._values:
+                errors = max(errors[0], gap), max(errors[1], primal), errors[2]
+            elif status == "optimal" and max(gap, primal) > math.sqrt(tol):  # an earlier release's result, and far off
+                failures.append(f"by the variables' spreads, the error is {max(gap, primal):.2e}; solve it again")
     if status in _RAYS:
         objective = catalog.sense * (math.inf if status == "infeasible" else -math.inf)
-        failures = ray.failures()
+        failures += ray.failures()
         if result.objective != objective:
             failures.append(f"the objective is given as {result.objective:.10g}, but should be {objective}")
         if status == "unbounded" and not errors[1] <= tol:
             failures.append(f"the ray does not start at a feasible point: the primal residual is {errors[1]:.2e}")
     else:
-        failures = list(_false_claims(result, objective, point, tol))
+        failures += _false_claims(result, objective, errors, point, tol)
     failures += _stray_copies(catalog, result)
     return Verification(status, tuple(failures), tol, objective, *errors)
 
@@ -118,12 +124,14 @@ def _misfits(catalog: Catalog, result: Result) -> Iterator[str]:
             yield f"the result is of another problem: its {name} has {found:,} entries, and this one needs {size:,}"
 
 
-def _false_claims(result: Result, objective: float, point: PointCheck, tol: float) -> Iterator[str]:
+def _false_claims(
+    result: Result, objective: float, errors: tuple[float, ...], point: PointCheck, tol: float
+) -> Iterator[str]:
     """Sums taken in another order round differently, so each comparison allows for that and no more."""
     same = result.objective == objective or (math.isnan(objective) and math.isnan(result.objective))
     if not (same or abs(result.objective - objective) <= point.objective_rounding() < math.inf):
         yield f"the objective is given as {result.objective:.15g}, but x has {objective:.15g}"
-    errors, roundings = point.errors(), point.roundings()
+    roundings = point.roundings()
     for name, error, rounding in zip(_ERRORS, errors, roundings, strict=True):
         label, claimed = name.replace("_", " "), getattr(result, name)
         if result.status == "optimal" and not error <= tol + min(rounding, 0.05 * tol):

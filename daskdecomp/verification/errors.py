@@ -21,6 +21,15 @@ def largest(*values: np.ndarray | float) -> float:
     return math.inf if np.isnan(found) else float(found)
 
 
+def carrying_bounds(
+    part: Partition, x: np.ndarray, excess: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether a bound carries each reduced gradient, and that bound."""
+    bound = np.where(excess > 0, part.lower, part.upper)
+    out_of_reach = (np.abs(bound - x) > _FAR * (1 + np.abs(x))) & (np.abs(excess) <= _NEGLIGIBLE * size)
+    return np.isfinite(bound) & (excess != 0) & ~out_of_reach, bound
+
+
 class PointCheck:
     def __init__(self, catalog: Catalog, read_x: Callable[[int, int], np.ndarray]) -> None:
         self._squares = Squares(lambda block: read_x(*catalog.block_starts[block : block + 2].tolist()))
@@ -42,9 +51,7 @@ class PointCheck:
         weight, center = model.weight, model.center
         reduced, size = model.gradient.value - pull.value, model.gradient.size + pull.size + weight
         excess = np.sign(reduced) * np.maximum(np.abs(reduced) - weight, 0)
-        bound = np.where(excess > 0, part.lower, part.upper)
-        out_of_reach = (np.abs(bound - x) > _FAR * (1 + np.abs(x))) & (np.abs(excess) <= _NEGLIGIBLE * size)
-        carried = np.isfinite(bound) & (excess != 0) & ~out_of_reach
+        carried, bound = carrying_bounds(part, x, excess, size)
         residual = np.where(carried, 0, excess)
         best = np.where(carried, bound, np.clip(center, part.lower, part.upper))
         gain = (reduced - residual) * (x - best) + weight * (np.abs(x - center) - np.abs(best - center))

@@ -15,6 +15,8 @@ _CLEARANCE = 1e5
 class _RayCheck:
     """A ray proves its claim if it is allowed, up to a relative `error`, and its `terms` have a positive sum."""
 
+    _least_gain = _TOLERANCE
+
     def __init__(self) -> None:
         self.total = self.size = self.error = 0.0
 
@@ -25,7 +27,7 @@ class _RayCheck:
         self.error = largest(self.error, excess / np.maximum(size, 1e-300))
 
     def _gains(self) -> bool:
-        return bool(self.total > 0.5 * max(_TOLERANCE, _CLEARANCE * (self.error - _ROUNDING)) * self.size)
+        return bool(self.total > 0.5 * max(self._least_gain, _CLEARANCE * (self.error - _ROUNDING)) * self.size)
 
     def _failures(self, not_allowed: str, no_gain: str) -> list[str]:
         if self.error > _TOLERANCE + _ROUNDING:
@@ -36,7 +38,7 @@ class _RayCheck:
 class FarkasCheck(_RayCheck):
     """Weights y add the rows up to one inequality, (A'y)'x >= y'(bounds), that no x within its bounds meets."""
 
-    _crossed = False
+    _crossed, _least_gain = False, 1e-12
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         self._crossed |= bool((part.lower > part.upper).any() or (part.row_lower > part.row_upper).any())

@@ -96,7 +96,8 @@ def test_the_order_is_a_permutation_that_keeps_the_stages(seed, n, degree):
 def test_a_grid_fills_about_as_little_as_with_superlu():
     line = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
     grid, n = narrow(sp.csr_array(sp.kronsum(line, line))), 3600
-    plan = analyse(grid, narrow(sp.csr_array((0, n))), np.ones(n), np.zeros(n))
+    graph = grid, narrow(sp.csr_array((0, n))), np.ones(n)
+    plan = with_rows(*graph, by_degree(*graph, np.zeros(n)))
     theirs = sp.linalg.splu(grid.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
     widths = np.diff(plan.first)
     assert widths @ (plan.inner + (widths + 1) / 2) < 1.5 * theirs

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.kernels import barrier
-from daskdecomp.kernels.barrier import Aim, Iterate, Regularisation
+from daskdecomp.kernels.barrier import Aim, Iterate, Origin, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
@@ -24,6 +24,7 @@ _PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = 1e-4, 1e-8, 1e-10
 # regularisation rests at this share of the first barrier, until it would exceed this many times the present one.
 _RESTING_SHARE, _MOST_REGULARISATION = 1e-9, 100.0
 _LEASH = 1e4
+_ZOOM = 1e3
 _REFINEMENTS = 2
 _PATIENCE = 12
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
@@ -45,13 +46,17 @@ class State(NamedTuple):
     trail: np.ndarray
     """For each iterate so far: the gap, both residuals, the barrier and the step length."""
     restarts: int = 0
+    origin: np.ndarray = np.zeros(0)
+    strictness: float = 1.0
+    """How many times larger than the estimates the errors were, when the driver last measured them."""
+    recentred: bool = False
 
 
 class InteriorPoint(Method):
     """With `softness`, rows are penalised and not enforced. `rewrite` maps each partition to the one solved."""
 
     state_type = State
-    slots: ClassVar = {"iterate": Iterate}
+    slots: ClassVar = {"iterate": Iterate, "origin": Origin}
     iteration_limit = 400
 
     def __init__(
@@ -104,22 +109,32 @@ class InteriorPoint(Method):
             return slot, root
         return "lifted", lift(self.engine, self._newton.root, undo_of(self._newton.slots), slot, root, ray)
 
-    def start(self, warm: Point | None, restarts: int = 0) -> tuple[State, Report]:
-        x_size, y_size = start.starting_point(self._newton, warm, _RESTART_GROWTH**restarts)
-        root = self._newton.slots["iterate"]
-        state = State(root.x, root.y, root.s, root.z, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts)
+    def start(self, warm: Point | None) -> tuple[State, Report]:
+        return self._start(warm, None, 0, here=False)
+
+    def _start(self, warm: Point | None, old: State | None, restarts: int, here: bool) -> tuple[State, Report]:
+        x_size, y_size = start.starting_point(self._newton, warm, 1.0 if here else _RESTART_GROWTH**restarts, here)
+        root, origin = self._newton.slots["iterate"], self._newton.slots["origin"].v
+        state = State(*root, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin)
+        if old is not None:
+            state = state._replace(strictness=old.strictness, recentred=old.recentred or here)
         return self._arrive(state, None)
 
     def resume(self, state: State) -> State:
-        self._newton.slots["iterate"] = Iterate(*state[:4])
+        self._newton.slots |= {"iterate": Iterate(*state[:4]), "origin": Origin(state.origin)}
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), None)
         return state
 
+    def sharpen(self, state: State, factor: float) -> State:
+        return state._replace(strictness=min(max(factor, 1.0), 1e12))
+
     def step(self, state: State) -> tuple[State, Report]:
+        if self._should_recentre(state):
+            return self._start(None, state, state.restarts, here=True)
         if self._should_restart(state):
-            return self.start(None, state.restarts + 1)
+            return self._start(None, state, state.restarts + 1, here=False)
         newton, share = self._newton, 0.02 if self._iterative else 1e-3
-        newton.accuracy = max(0.03 * self.settings.tol, share * min(self._quality.worst, 1.0))
+        newton.accuracy = max(0.03 * self.settings.tol / state.strictness, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
         centring = self._centring(predictor, last_length=state.trail[-1, 4])
@@ -155,6 +170,9 @@ class InteriorPoint(Method):
         if self._products_after(trial, self._lengths(trial, 1.0)) > 2 * self._complementarity:
             return self._newton.correct(Aim(-min(self._lengths(predictor, 1.0)), barrier))
         return trial
+
+    def _should_recentre(self, state: State) -> bool:
+        return not state.recentred and state.strictness > _ZOOM
 
     def _should_restart(self, state: State) -> bool:
         """A run that fails far from the optimum has nearly always begun too close to the bounds."""

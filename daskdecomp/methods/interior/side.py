@@ -90,7 +90,7 @@ class Side:
         weight = NO_AIMS if exact_in_x and matrix is None else 1 / (unit + np.abs(slope.size) + found.pull[1])
         self.slots["curvature"] = Curvature(diagonal if data.terms else NO_AIMS, matrix, weight)
         self.slots["linearisation"], row_diagonal = barrier.linearise(
-            self.layout, it, slope.gradient, diagonal, found, reg
+            self.layout, it, self.slots["origin"], slope.gradient, diagonal, found, reg
         )
         self.totals.add("complementarity", float(np.dot(it.s, it.z)))
         return row_diagonal

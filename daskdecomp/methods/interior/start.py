@@ -8,7 +8,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import barrier, objective
-from daskdecomp.kernels.barrier import Direction, Iterate, Linearisation
+from daskdecomp.kernels.barrier import Direction, Iterate, Linearisation, Origin
 from daskdecomp.kernels.equilibration import Scales, largest_entries, rescale, unit_scales
 from daskdecomp.kernels.products import Products
 from daskdecomp.kernels.systems import plan_system
@@ -78,16 +78,16 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     totals.max("work", system.work_bytes + 2 * max(data.weight - part.entry.summary.weight, 0))
 
 
-def starting_point(newton: Newton, warm: Point | None, growth: float) -> Sizes:
+def starting_point(newton: Newton, warm: Point | None, growth: float, here: bool = False) -> Sizes:
     """Fill the slot "iterate" on every side.
 
     It begins with the least change to a guess that satisfies the rows, and the duals that leave the least
     reduced gradient. Distances to the bounds and their multipliers are then shifted to be positive and even;
-    `growth` multiplies that shift.
+    `growth` multiplies that shift. With `here`, the guess is the present iterate.
     """
     side = Side(newton.root, newton.slots, Totals())
-    point = _guess(side, warm)
-    side = newton.round(_factorise_start, newton.system.form, point)
+    point = _guess(side, side.point() if here else warm and restrict(warm, undo_of(newton.slots)))
+    side = newton.round(_factorise_start, newton.system.form, point, here)
     sides = _least_squares(side, point, root_products(newton.root, point, side.totals))
     newton.factorise_root(side, sides[0])
     newton.accuracy = 1e-3
@@ -125,8 +125,7 @@ def _guess(side: Side, warm: Point | None) -> Point:
     """The point nearest to 0, or to the warm one, within the bounds; strictly so for nonlinear terms."""
     data, x = side.data, np.zeros(side.data.n)
     if warm is not None:
-        known = restrict(warm, undo_of(side.slots)).x
-        x[: known.size] = known[: data.n]
+        x[: warm.x.size] = warm.x[: data.n]
     x = _interior(side, np.clip(x, data.lower, data.upper), 1.0 if warm is None else 1e-3)
     side.slots["iterate"] = Iterate(x, np.zeros(data.p), NO_AIMS, NO_AIMS)
     return Point(x, np.zeros(data.p))
@@ -152,6 +151,8 @@ def _least_squares(side: Side, point: Point, found: Products) -> tuple:
     d = np.where(scale > 0, 1 / stiffness, 0.0)
     gradient = np.r_[objective.evaluate(data, point.x).gradient, np.zeros(data.p)]
     side.slots["iterate"] = Iterate(np.r_[point.x, slack], point.y, NO_AIMS, NO_AIMS)
+    origin = np.r_[point.x, found.activity[0]]
+    side.slots["origin"] = Origin(origin) if origin.any() else Origin()
     side.slots["linearisation"] = Linearisation(d, -gradient, slack - found.activity[0], 1 / (1 + found.activity[1]))
     side.slots["curvature"] = Curvature(NO_AIMS, None, NO_AIMS)
     return d[data.n :] + 1e-10 * scale[data.n :] ** 2, *_right_sides(side)
@@ -162,9 +163,10 @@ def _right_sides(side: Side) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.zeros(lin.d.size), lin.infeasibility.copy()), (lin.affine.copy(), np.zeros(side.data.p))]
 
 
-def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root: Point) -> None:
+def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root: Point, here: bool) -> None:
     side = Local(part, totals, frame)
-    point = _guess(side, point_of(part.data, part["warm"]) if "warm" in part else None)
+    warm = restrict(point_of(part.data, part["warm"]), undo_of(part)) if "warm" in part else None
+    point = _guess(side, side.point() if here else warm)
     diagonal, *sides = _least_squares(side, point, sum_products(side.data, point, root, totals))
     side.factorise(form, diagonal)
     for name, rhs in zip(_PARTS, sides, strict=True):
@@ -193,7 +195,8 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     z[boxed] = np.maximum(z[boxed], 0)
     side.slots["iterate"] = Iterate(v, dual.y, s, z)
     side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
-    sizes = np.abs(v / scale).max(initial=0), np.abs((bent - lin.affine) * scale).max(initial=0)
+    moved = v - origin.v if (origin := side.slots["origin"]).v.size else v
+    sizes = np.abs(moved / scale).max(initial=0), np.abs((bent - lin.affine) * scale).max(initial=0)
     side.totals.max("largest", np.array(sizes))
     apart = s[s > 0] if sizes[0] <= 1e-30 else NO_AIMS
     side.totals.add("distances", np.array([apart.size, np.log(apart).sum()]))

@@ -1,0 +1,78 @@
+"""The half of the stopping test that no shift of a variable, and no scaling of the data, can weaken.
+
+Where the other half judges an error by the size of x, this one takes each variable's spread: how far it is from its
+own bounds. docs/answers.md has the definitions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.totals import Totals
+from daskdecomp.kernels import objective, optimality
+from daskdecomp.kernels.products import Products
+from daskdecomp.model.partition import Partition, Point
+
+# A spread is at most this, or this share of x: further than that, a bound says little of the accuracy that is meant.
+_WIDEST, _WIDEST_SHARE = 1e5, 1e-4
+_ROUNDING = 4e-15
+
+
+class Gauge(NamedTuple):
+    span: float
+    """The largest distance of any variable or inequality from a bound. It is the spread of a free variable."""
+    least: float
+    """Added to every spread. It is 1, or the size of x and of all bounds if that is smaller."""
+
+
+def add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.ndarray, totals: Totals) -> None:
+    """`norms` are the sums of the magnitudes in each row, which turn its distances into those of x."""
+    filled = norms > 0
+    rows = (side[filled] / norms[filled] for side in (data.row_lower, activity, data.row_upper))
+    for lower, value, upper in ((data.lower, x, data.upper), tuple(rows)):
+        totals.max("span", _reach(lower, value, upper)[lower < upper].max(initial=-1.0))
+        totals.max("bounds", max(np.abs(side[np.isfinite(side)]).max(initial=0.0) for side in (lower, upper)))
+    totals.max("x", np.abs(x).max(initial=0.0))
+
+
+def gauge(totals: Totals) -> Gauge:
+    least = min(1.0, max(totals["bounds"], totals["x"])) if totals["bounds"] else 1.0
+    return Gauge(float(totals["span"]) if totals["span"] >= 0 else np.inf, float(least))
+
+
+def _reach(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The distance to the farther finite bound, or -1 if there is none."""
+    below, above = (np.where(np.isfinite(side), np.abs(value - side), -1.0) for side in (lower, upper))
+    return np.maximum(below, above)
+
+
+def spreads(data: Partition, x: np.ndarray, gauge: Gauge) -> np.ndarray:
+    reach, size = _reach(data.lower, x, data.upper), np.abs(x)
+    reach[reach < 0] = gauge.span
+    np.minimum(reach, np.maximum(_WIDEST, _WIDEST_SHARE * size), out=reach)
+    for placed in data.terms:  # a term gives the origin a meaning
+        reach[placed.columns] = np.inf
+    return np.minimum(size, reach) + gauge.least
+
+
+def add_errors(
+    data: Partition, point: Point, found: Products, spread: np.ndarray, row_spread: np.ndarray, totals: Totals
+) -> None:
+    activity, size = found.activity
+    violation = np.maximum(data.row_lower - activity, activity - data.row_upper) - _ROUNDING * size
+    totals.max("primal", (violation / np.maximum(row_spread, 1e-300)).max(initial=0.0))
+    if data.terms:
+        totals.add("worth", np.inf)
+        return
+    slope = objective.evaluate(data, point.x)
+    stiffness = 0.0 if data.Q is None else data.Q.diagonal() @ spread**2
+    totals.add("worth", np.abs(slope.gradient) @ spread + stiffness)
+    totals.add("gap", optimality.gap_by_spread(data, point, found, slope, spread))
+    totals.add("rounding", _ROUNDING * ((np.abs(slope.size) + found.pull[1]) @ spread + np.abs(point.y) @ size))
+    totals.add("rounding", _ROUNDING * np.abs(slope.gradient - found.pull[0]) @ np.abs(point.x))
+
+
+def errors(totals: Totals) -> tuple[float, float]:
+    """The gap and the primal residual. A model with no objective has no gap of this kind."""
+    excess = max(totals.get("gap", 0.0) - totals.get("rounding", 0.0), 0.0)
+    return float(excess / totals["worth"]) if totals["worth"] > 0 else 0.0, float(totals["primal"])

@@ -1,0 +1,98 @@
+"""The gap and the primal residual by the variables' spreads, as docs/answers.md defines them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.partition import Partition, Point
+from daskdecomp.verification import sweep
+from daskdecomp.verification.errors import carrying_bounds, largest
+from daskdecomp.verification.sweep import Sums
+
+_ROUNDING = 4e-15
+
+
+def applies(catalog: Catalog) -> bool:
+    return not {"operators", "Chunked"} & catalog.traits
+
+
+def errors(catalog: Catalog, answer: sweep.Points) -> tuple[float, float]:
+    """Two passes: the first finds the extent of the whole model, which the spreads of the second need."""
+
+    def ones(part: Partition, start: int) -> Point:
+        return Point(np.ones(part.n), np.zeros(part.p))
+
+    def spreads(part: Partition, start: int) -> Point:
+        return Point(extent.spreads(part, answer(part, start).x), np.zeros(part.p))
+
+    latest = _Latest()
+    sweep.run(catalog, [(ones, latest), (answer, extent := _Extent(latest))])
+    sweep.run(catalog, [(spreads, latest), (answer, found := _Errors(latest))])
+    return largest((found.gap - found.rounding) / found.worth) if found.worth > 0 else 0.0, found.primal
+
+
+class _Latest:
+    """Keeps a partition's vector and its rows' sums of magnitudes for the check that follows."""
+
+    def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        self.x, self.rows = point.x, activity.size
+
+
+def _finite_sides(lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return ((np.isfinite(side), side) for side in (lower, upper))
+
+
+class _Extent:
+    def __init__(self, norms: _Latest) -> None:
+        self._norms, self._bounds, self._x = norms, 0.0, 0.0
+        self._distances: list[float] = []
+
+    def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        self._x = largest(self._x, np.abs(point.x))
+        self._add_lines(part.lower, point.x, part.upper, np.ones(part.n))
+        self._add_lines(part.row_lower, activity.value, part.row_upper, self._norms.rows)
+
+    def _add_lines(self, lower: np.ndarray, value: np.ndarray, upper: np.ndarray, norms: np.ndarray) -> None:
+        for finite, side in _finite_sides(lower, upper):
+            counted = finite & (norms > 0)
+            self._bounds = largest(self._bounds, np.abs(side[counted]) / norms[counted])
+            if (counted := counted & (lower < upper)).any():
+                self._distances.append(largest(np.abs(value - side)[counted] / norms[counted]))
+
+    def spreads(self, part: Partition, x: np.ndarray) -> np.ndarray:
+        free = np.isinf(part.lower) & np.isinf(part.upper)
+        distance = np.where(free, max(self._distances, default=math.inf), 0.0)
+        for finite, side in _finite_sides(part.lower, part.upper):
+            distance[finite] = np.maximum(distance[finite], np.abs(x - side)[finite])
+        spread = np.minimum(np.minimum(distance, np.abs(x)), np.maximum(1e5, 1e-4 * np.abs(x)))
+        for _, columns, _ in part.terms:
+            spread[columns] = np.abs(x[columns])
+        return spread + (min(1.0, max(self._bounds, self._x)) if self._bounds else 1.0)
+
+
+class _Errors:
+    def __init__(self, spreads: _Latest) -> None:
+        self._spreads = spreads
+        self.primal = self.gap = self.rounding = self.worth = 0.0
+
+    def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
+        (x, y), spread = point, self._spreads.x
+        violation = np.maximum(part.row_lower - activity.value, activity.value - part.row_upper)
+        excess = violation - _ROUNDING * activity.size
+        self.primal = largest(self.primal, excess / np.maximum(self._spreads.rows, 1e-300))
+        if part.terms:
+            self.worth = math.inf
+            return
+        gradient = Sums.of(part.c.copy())
+        if part.Q is not None:
+            gradient.add(slice(None), Sums(part.Q @ x, abs(part.Q) @ np.abs(x)))
+            self.worth += part.Q.diagonal() @ spread**2
+        self.worth += np.abs(gradient.value) @ spread
+        reduced, size = gradient.value - pull.value, gradient.size + pull.size
+        carried, bound = carrying_bounds(part, x, reduced, size)
+        self.gap += np.abs(reduced) @ np.where(carried, np.abs(x - bound), spread)
+        side = np.where(y > 0, part.row_lower, part.row_upper)
+        self.gap += np.abs(y) @ np.abs(activity.value - np.where(np.isinf(side), 0, side))
+        self.rounding += _ROUNDING * (size @ spread + np.abs(y) @ activity.size + np.abs(reduced) @ np.abs(x))
