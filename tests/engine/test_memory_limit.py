@@ -6,8 +6,10 @@ import pickle
 import re
 import shutil
 import sys
+import time
 from dataclasses import replace
 
+import distributed
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -112,7 +114,19 @@ def test_a_long_answer_is_computed_on_the_cluster_and_outlives_it(tmp_path, star
     client, c = start_cluster(1, default=True), np.random.default_rng(0).normal(size=140_000)
     problem = ddc.Problem.from_blocks([ddc.Block(ddc.Quadratic(np.ones(c.size)) + ddc.Linear(c))])
     result = ddc.solve(problem, tol=1e-9, scratch=tmp_path / "s")
-    assert len(pickle.dumps(result.x)) < 10_000 and result.x.max().compute() == pytest.approx(-c.min())
+    assert len(distributed.protocol.pickle.dumps(result.x)) < 10_000
+    persisted, pickled = (2 * result.x).persist(), pickle.dumps(result.x)
+    del result
+    gc.collect()
+    assert persisted.max().compute() == pytest.approx(-2 * c.min())
+    lent = set(tmp_path.glob("s/*/answer"))
+    del persisted
+    while client.cluster.scheduler.tasks:
+        time.sleep(0.01)
+    result = ddc.solve(problem, tol=1e-9, scratch=tmp_path / "s")
+    gc.collect()
+    assert len(lent) == 1 and not lent.pop().exists()
+    np.testing.assert_allclose(pickle.loads(pickled).compute(scheduler="sync"), -c, atol=1e-6)
     shutil.rmtree(tmp_path / "s")
     assert result.x.min().compute() == pytest.approx(-c.max())
     client.close()

@@ -76,6 +76,33 @@ def test_other_peoples_files_are_never_replaced(fleet, tmp_path):
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.parametrize("header", [None, '{"zarr_format": 3, "node_type": "group"}', "{"])
+def test_a_folder_named_like_a_generation_proves_nothing(tmp_path, header):
+    zarr.open_group(tmp_path / "data-20240131").create_array("x", data=np.ones(3))
+    if header:
+        (tmp_path / "zarr.json").write_text(header)
+    before = snapshot(tmp_path)
+    with pytest.raises(ddc.InputError, match="not a daskdecomp problem"):
+        small(1.0, store=tmp_path, overwrite=True)
+    assert snapshot(tmp_path) == before
+
+
+def test_a_store_with_a_damaged_header_can_be_written_again(tmp_path):
+    small(1.0, store=tmp_path)
+    os.truncate(tmp_path / "zarr.json", 9)
+    small(3.0, store=tmp_path, overwrite=True)
+    assert len(list(tmp_path.glob("data-*"))) == 1 and ddc.Problem.open(tmp_path).n_variables == 1
+
+
+def test_deleting_follows_no_link(tmp_path):
+    small(1.0, store=tmp_path / "p")
+    (generation,) = tmp_path.glob("p/data-*")
+    generation.symlink_to(generation.rename(tmp_path / "elsewhere"))
+    before = snapshot(tmp_path / "elsewhere")
+    small(3.0, store=tmp_path / "p", overwrite=True)
+    assert snapshot(tmp_path / "elsewhere") == before
+
+
 def fill_disk(patch, writes):
     """Let so many files be written, and no more."""
     count = itertools.count()

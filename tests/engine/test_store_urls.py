@@ -1,7 +1,13 @@
 """Problems, checkpoints and results at fsspec URLs and in Zarr stores. S3 is moto's server on 127.0.0.1."""
 
-import os
-import uuid
+import base64
+import functools
+import http.server
+import logging
+import pickle
+import shutil
+import threading
+import traceback
 
 import dask
 import fsspec
@@ -9,34 +15,7 @@ import pytest
 import zarr
 
 import daskdecomp as ddc
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    """A bucket's URL. Credentials are dummies, and nothing looks for others."""
-    s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-        monkeypatch.delenv(name)
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "NO_PROXY": "127.0.0.1",
-        "no_proxy": "127.0.0.1",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    s3fs.S3FileSystem().mkdir(bucket := f"test-{uuid.uuid4().hex}")
-    yield f"s3://{bucket}"
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+from daskdecomp.cli import main
 
 
 def round_trip(fleet, place):
@@ -52,13 +31,15 @@ def round_trip(fleet, place):
     fleet.check(ddc.Result.open(saved))
 
 
-@pytest.mark.parametrize("kind", ["memory", "file", "MemoryStore", "LocalStore"])
+@pytest.mark.parametrize("kind", ["memory", "file", "MemoryStore", "LocalStore", "folders"])
 def test_other_kinds_of_place(fleet, tmp_path, kind):
     places = {
         "MemoryStore": lambda name: zarr.storage.MemoryStore(),
+        "folders": lambda name: zarr.storage.FsspecStore.from_url(f"local://{tmp_path}/{name}"),
         "LocalStore": lambda name: zarr.storage.LocalStore(tmp_path / name),
     }
     round_trip(fleet, places.get(kind, lambda name: f"{kind}://{tmp_path}/{name}"))
+    assert len(list(tmp_path.glob("p/data-*"))) <= 1 and len(list(tmp_path.glob("c/save-*"))) <= 2
 
 
 @pytest.mark.slow
@@ -89,3 +70,52 @@ def test_a_program_that_used_s3_ends_without_complaints(s3, start_python):
     )
     program = start_python(code, f"{s3}/p")
     assert "Unclosed" not in program.communicate()[1] and program.returncode == 0
+
+
+def test_places_that_cannot_be_written_safely_are_refused_and_still_read(fleet, tmp_path):
+    result = ddc.solve(fleet.problem(store=tmp_path / "p"), tol=1e-9)
+    archive = shutil.make_archive(tmp_path / "p", "zip", tmp_path / "p")
+    wrapped = zarr.storage.WrapperStore(zarr.storage.FsspecStore.from_url(f"memory://{tmp_path}/run[1]"))
+    zipped = [zarr.storage.ZipStore(archive, mode="w"), f"zip://::{archive}"]
+    for place in (*zipped, wrapped, zarr.storage.LocalStore(tmp_path / "p", read_only=True)):
+        for write in (
+            lambda place: fleet.problem(store=place, overwrite=True),
+            lambda place: result.to_zarr(place, True),
+            lambda place: ddc.solve(fleet.problem(), checkpoint=place),
+        ):
+            with pytest.raises(ddc.InputError, match=r"cannot write.*(zip file|pattern|read-only)"):
+                write(place)
+    for place in zipped:
+        fleet.check(ddc.solve(pickle.loads(pickle.dumps(ddc.Problem.open(place))), tol=1e-9))
+
+
+def test_http_survives_a_503_and_shows_no_password(fleet, tmp_path, caplog, capsys, monkeypatch):
+    codes, logins = [503, 429], set()
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def do_GET(self):
+            logins.add(base64.b64decode(self.headers["Authorization"].split()[1]))
+            self.send_error(codes.pop()) if codes else super().do_GET()
+
+    fleet.problem(store=tmp_path / "p")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    caplog.set_level(logging.DEBUG)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        url = f"http://me:hush%2Fhush@127.0.0.1:{server.server_port}/p"
+        problem = ddc.Problem.open(url)
+        fleet.check(ddc.solve(problem, tol=1e-9))
+        codes.append(403)
+        with pytest.raises(ddc.StoreError, match=r"me:\*\*\*@.*403") as refused:
+            ddc.Problem.open(url)
+        assert [main(["inspect", url + "x"]), main(["solve", url, "--out", url + ".csv"])] == [2, 2]
+        server.shutdown()
+    shown = [*traceback.format_exception(refused.value), caplog.text, *capsys.readouterr(), repr(problem._catalog)]
+    assert logins == {b"me:hush/hush"} and "hush" not in "".join(shown)
+
+
+@pytest.mark.parametrize("url", ["x://me:hu/sh@h/p", "x://a@b:hu sh@h", "x://h/p?v=1&sig=hush", "x::y://:hu@sh@h"])
+def test_a_url_that_cannot_be_used_is_named_without_its_secret(url):
+    with pytest.raises(ddc.InputError, match="cannot use x") as refused:
+        ddc.Problem.open(url)
+    assert "hu" not in str(refused.value) and "sh" not in str(refused.value)

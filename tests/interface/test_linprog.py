@@ -53,6 +53,11 @@ def test_forms_and_statuses(arguments):
     assert_same(**arguments)
 
 
+def test_the_case_of_a_method_and_what_a_callback_returns_do_not_matter():
+    found = linprog([-3, -2], [[2, 1], [1, 1]], [10, 8], method="Interior-Point", callback=lambda step: True)
+    assert found.success and found.fun == pytest.approx(-18)
+
+
 def test_limits_callback_and_unused_options():
     seen, options = [], {"maxiter": 1, "presolve": False}
     with pytest.warns(scipy.optimize.OptimizeWarning, match="presolve"):
