@@ -4,7 +4,7 @@ import re
 
 _PASSWORD = re.compile(r"(://(?![A-Za-z]:[/\\])[^/:\[\s]*:)(?!\d{1,5}/)\S*(?=@)")  # not a drive, nor a port
 _TOKEN = re.compile(r"(https?://)[^/:@\s]+(?=@)")
-_SIGNATURE = re.compile(r"([?&][\w-]*(?:sig|signature|token|secret|password|key|credential)=)[^&\s]*", re.IGNORECASE)
+_SIGNATURE = re.compile(r"([?&][\w-]*(?:sig|signature|token|secret|password|key|credential)=)[^&:\s]*", re.IGNORECASE)
 
 
 def without_secrets(text: str) -> str:

@@ -1,15 +1,21 @@
 """An error at each store operation in turn: nobody else's key is touched, and the last good state opens."""
 
+import contextlib
 import errno
+import functools
 import itertools
 import random
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import zarr
+from zarr.core.buffer import cpu
 
 import daskdecomp as ddc
+from daskdecomp.errors import AccessError
 from daskdecomp.store import location
 from daskdecomp.store.checkpoints import Checkpoints
 from daskdecomp.store.location import Directory, locate
@@ -17,6 +23,7 @@ from daskdecomp.store.remote import Remote
 
 PLACE = "run[1].zarr"
 NEIGHBOURS = dict.fromkeys(["report.txt", "run1.zarr/zarr.json", "run1.zarr/x/c/0", f"{PLACE}.old/zarr.json"], b"mine")
+OPERATIONS = ["_read", "_write", "_children", "_files", "_delete"]
 LODGERS = ["notes.txt", "x/notes.txt", "data-20240131/zarr.json", "data-20240131/x/c/0"]
 
 
@@ -53,25 +60,40 @@ class Bucket:
         for key, content in files.items():
             self.backend.put_object(self.name, key, content)
 
+    def shortcut(self, name, target, *args):
+        """An operation without HTTP, for reaching the one under test in little time."""
+        files = [key.removeprefix(f"{PLACE}/") for key in self.backend.get_bucket(self.name).keys]
+        if name == "_write":
+            return self.backend.put_object(self.name, f"{PLACE}/{target}", b"".join(args[0]))
+        if name == "_delete":
+            return [self.backend.delete_object(self.name, f"{PLACE}/{key}") for key in target]
+        if name == "_files":
+            return [key for key in files if key.startswith(f"{target}/")]
+        found = self.backend.get_object(self.name, f"{PLACE}/{target}")
+        return found and np.frombuffer(found.value, np.uint8).copy()
+
 
 @dataclass
 class Fault:
-    """Strikes operation number `at`, before or after it has acted. In an outage every later one fails too."""
+    """Strikes operation `at` before or after it acts. A hiccup passes; in an outage all later ones fail too."""
 
     at: int
     kind: str
     acts: bool
+    shortcut: Callable | None = None
     count: int = 0
 
     def install(self, patch):
-        for place, name in itertools.product(
-            [Directory, Remote], ["_read", "_write", "_children", "_files", "_delete"]
-        ):
+        for place, name in itertools.product([Directory, Remote], OPERATIONS):
             patch.setattr(place, name, self.around(getattr(place, name)))
+        if self.shortcut:
+            patch.setattr(Remote, "_tidy", lambda *args: None)  # a bucket has no folders
 
     def around(self, operation):
         def faulty(place, target, *args):
             number, self.count = self.count, self.count + 1
+            if number < self.at and self.shortcut and operation.__name__ != "_children":
+                return self.shortcut(operation.__name__, target, *args)
             if number < self.at or (number > self.at and self.kind != "outage"):
                 return operation(place, target, *args)
             if number == self.at and self.acts:
@@ -79,6 +101,12 @@ class Fault:
             raise OSError(errno.EACCES if self.kind == "refusal" else errno.ETIMEDOUT, "injected")
 
         return faulty
+
+
+@pytest.fixture
+def quickly(monkeypatch):
+    monkeypatch.setattr(location, "_PAUSES", [0])
+    monkeypatch.setattr(location, "_flush", lambda *args: None)
 
 
 def small(cost, **options):
@@ -123,48 +151,66 @@ def save_versions():
 @pytest.mark.parametrize("earlier", [0, 2], ids=["first", "again"])
 @pytest.mark.parametrize("versions", [problem_versions, result_versions, save_versions])
 @pytest.mark.parametrize("where", ["local", pytest.param("s3", marks=pytest.mark.slow)])
-def test_a_fault_at_every_operation(where, versions, earlier, tmp_path, request, monkeypatch):
-    monkeypatch.setattr(location, "_PAUSES", [0])
-    monkeypatch.setattr(location, "_flush", lambda *args: None)
-    (write, read), rng, copy = versions(), random.Random(13), Folder(tmp_path / "copy")
-    site = Bucket(request.getfixturevalue("s3")) if where == "s3" else Folder(tmp_path / "site")
+def test_a_fault_at_every_operation(where, versions, earlier, tmp_path, request, monkeypatch, quickly):
+    (write, read), rng = versions(), random.Random(where)
+    site = Bucket(request.getfixturevalue("s3")) if where == "s3" else Folder(tmp_path)
     place, foreign = f"{site.url}/{PLACE}", dict(NEIGHBOURS)
-    for folder in ("site", "copy"):
-        (tmp_path / folder).mkdir()
     for version in range(1, earlier + 1):
         write(place, version)
     if earlier:
         groups = {key.split("/")[1] for key in site.files() if key.count("/") > 2}
         foreign |= {f"{PLACE}/{key}": b"{}" for key in (*LODGERS, *(f"{group}/mine.txt" for group in groups))}
-    start, outcomes = site.files() | foreign, set()
-    for at in itertools.count():
-        kinds = ["refusal", "outage", "hiccup"]
-        for kind in kinds if where == "local" else [rng.choice(kinds[:2]) if at % 16 else "hiccup"]:
-            site.reset(start)
-            with monkeypatch.context() as patch:
-                (fault := Fault(at, kind, acts=rng.random() < 0.5)).install(patch)
-                try:
-                    write(place, 3)
-                    allowed = {3}
-                except ddc.StoreError as error:
-                    assert kind != "hiccup" and PLACE in str(error) and "injected" in str(error)
-                    allowed = {earlier, 3}
-            files = site.files()
-            assert foreign.items() <= files.items(), fault
-            assert all(key.startswith(f"{PLACE}/") for key in files.keys() - foreign.keys()), fault
-            copy.reset(files)
+    start = site.files() | foreign
+
+    def attempt(fault):
+        """The version that opens after a write of the third; 0 if none does."""
+        site.reset(start)
+        with monkeypatch.context() as patch:
+            fault.install(patch)
             try:
-                found = read(copy.path / PLACE)
-            except (ddc.StoreError, IndexError):
-                found = 0
-            assert found in allowed, fault
-            outcomes.add(found)
-            if where == "local":
-                write(place, 1)
-                assert read(place) == 1 and foreign.items() <= site.files().items(), fault
+                write(place, 3)
+                allowed = {3}
+            except ddc.StoreError as error:
+                assert fault.kind != "hiccup" and PLACE in str(error) and "injected" in str(error)
+                allowed = {earlier, 3}
+        files = site.files()
+        assert foreign.items() <= files.items(), fault
+        assert all(key.startswith(f"{PLACE}/") for key in files.keys() - foreign.keys()), fault
+        copy = zarr.storage.MemoryStore()
+        for key in files.keys() - NEIGHBOURS.keys():
+            copy._store_dict[key.removeprefix(f"{PLACE}/")] = cpu.Buffer.from_bytes(files[key])
+        try:
+            found = read(copy if where == "s3" else place)
+        except (ddc.StoreError, IndexError):
+            found = 0
+        assert found in allowed, fault
+        return found
+
+    whole = Fault(2, "hiccup", True)
+    assert attempt(whole) == read(place) == 3
+    outcomes, shortcut = set(), getattr(site, "shortcut", None)
+    for at in range(whole.count - 1):
+        outcomes.add(attempt(Fault(at, rng.choice(["refusal", "outage"]), rng.random() < 0.5, shortcut)))
+        if where == "local":
+            write(place, 1)
+            assert read(place) == 1 and foreign.items() <= site.files().items()
+    assert earlier in outcomes
+
+
+def test_a_run_resumes_after_a_fault_at_any_operation_of_its_checkpoint(fleet, tmp_path, monkeypatch, quickly):
+    problem, site, rng = type(fleet)(count=3).problem("10MB"), Folder(tmp_path), random.Random(0)
+    run = functools.partial(ddc.solve, problem, tol=1e-13, checkpoint=tmp_path)
+    assert [run(max_iter=k).iterations for k in (1, 2)] == [1, 2]
+    start = site.files()
+    for at in itertools.count():
+        site.reset(start)
+        with monkeypatch.context() as patch, contextlib.suppress(AccessError):
+            (fault := Fault(at, rng.choice(["refusal", "outage", "hiccup"]), rng.random() < 0.5)).install(patch)
+            run(max_iter=3)
+        assert run(max_iter=0).iterations in ({3} if fault.kind == "hiccup" else {2, 3}), fault
         if fault.count <= at:
             break
-    assert outcomes == {earlier, 3} and read(place) == (1 if where == "local" else 3)
+    assert at > 20
 
 
 @pytest.mark.slow

@@ -114,8 +114,10 @@ def test_http_survives_a_503_and_shows_no_password(fleet, tmp_path, caplog, caps
     assert logins == {b"me:hush/hush"} and "hush" not in "".join(shown)
 
 
-@pytest.mark.parametrize("url", ["x://me:hu/sh@h/p", "x://a@b:hu sh@h", "x://h/p?v=1&sig=hush", "x::y://:hu@sh@h"])
+@pytest.mark.parametrize(
+    "url", ["nofs://me:hu/sh@h/p", "nofs://a@b:hu sh@h", "nofs://h/p?v=1&sig=hush", "nofs::other://:hu@sh@h"]
+)
 def test_a_url_that_cannot_be_used_is_named_without_its_secret(url):
-    with pytest.raises(ddc.InputError, match="cannot use x") as refused:
+    with pytest.raises(ddc.InputError, match="cannot use nofs") as refused:
         ddc.Problem.open(url)
     assert "hu" not in str(refused.value) and "sh" not in str(refused.value)
