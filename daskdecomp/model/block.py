@@ -153,16 +153,15 @@ def _coupling(value: Any, n: int, index: int) -> tuple[Any, tuple[Placed, ...]]:
 
 
 def _linear_and_quadratic(block: Block, n: int) -> tuple[np.ndarray, sp.csr_array | None]:
-    c, Q, single_precision = np.zeros(n), None, False
+    c, Q = np.zeros(n), None
     for term in _parts(block):
         if isinstance(term, Linear):
             c += arrays.vector(term.c, n, "Linear: c")
         elif isinstance(term, Quadratic):
             matrix = hessian(term.Q, n, "Quadratic: Q")
             Q = matrix if Q is None else arrays.narrow(Q + matrix)
-            single_precision |= getattr(term.Q, "dtype", None) == np.float32
     if Q is not None:
-        require_convex(Q, "Quadratic: Q", single_precision)
+        require_convex(Q, "Quadratic: Q")
     return c, Q
 
 

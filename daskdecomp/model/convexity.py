@@ -16,6 +16,9 @@ from daskdecomp.model.pieces import components
 from daskdecomp.runtime.threads import in_shares
 
 _DENSE_UP_TO = 600
+# Any matrix may have been float32 once, whatever it is now. Or it was written with six decimals or more.
+_SINGLE_PRECISION, _COARSEST = 1e-6, 2e-6
+_SAMPLE = 100_000
 
 
 def hessian(value: Any, n: int, field: str) -> sp.csr_array:
@@ -58,18 +61,35 @@ def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first
     return False
 
 
-def require_convex(Q: sp.csr_array, field: str, single_precision: bool = False) -> None:
+def require_convex(Q: sp.csr_array, field: str) -> None:
     """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
     diagonal, lengths = Q.diagonal(), np.diff(Q.indptr)
     bad = (diagonal < 0) | ((diagonal == 0) & (lengths > 0))
     culprit = int(bad.argmax()) if bad.any() else -1
     if culprit < 0 and lengths.max(initial=0) > 1:
-        culprit = _first_negative_pivot(Q, diagonal, 1e-6 if single_precision else 1e-9)
+        culprit = _first_negative_pivot(Q, _SINGLE_PRECISION * diagonal)
+    if culprit >= 0 and diagonal.min() >= 0 and (step := _last_decimal(Q.data)):
+        culprit = _first_negative_pivot(Q, _SINGLE_PRECISION * diagonal + step)
     if culprit >= 0:
         raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
 
 
-def _first_negative_pivot(Q: sp.csr_array, diagonal: np.ndarray, rounding: float) -> int:
+def _last_decimal(entries: np.ndarray) -> float:
+    """The step that all entries were rounded to, if it is a fine one; else 0. They may have been scaled since."""
+    sizes = np.unique(np.abs(entries[:_SAMPLE]))
+    gaps = np.diff(sizes)
+    scaled = gaps[gaps > 1e-12 * sizes[-1]].min(initial=np.inf)
+    for step in sorted(
+        [scaled, *(times * 10.0**-decimals for times in (1, 2) for decimals in range(6, 13))], reverse=True
+    ):
+        fine = step <= min(_COARSEST * max(sizes[-1], 1.0), 1e-2 * sizes[-1])
+        if fine and np.abs(sizes / step - np.round(sizes / step)).max() < 1e-2:
+            return float(step)
+    return 0.0
+
+
+def _first_negative_pivot(Q: sp.csr_array, rounding: np.ndarray) -> int:
+    """Errors of this size in k entries of a row move an eigenvalue by about the root of k times as much."""
     count, labels = components(Q.shape[0], symmetric=Q)
     sizes = np.bincount(labels, minlength=count)
     order = np.argsort(labels, kind="stable")
@@ -85,7 +105,7 @@ def _first_negative_pivot(Q: sp.csr_array, diagonal: np.ndarray, rounding: float
     large = np.flatnonzero(sizes[labels] > _DENSE_UP_TO)
     if culprit >= 0 or large.size == 0:
         return culprit
-    margin = rounding * np.sqrt(np.diff(Q.indptr)[large]) * diagonal[large]
+    margin = rounding[large] * np.sqrt(np.diff(Q.indptr)[large])
     shifted = (Q[large][:, large] + sp.diags_array(margin)).tocsc()
     try:
         lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -103,7 +123,7 @@ def _small_choleskys(
     order: np.ndarray,
     place: np.ndarray,
     starts: np.ndarray,
-    rounding: float,
+    rounding: np.ndarray,
     work: np.ndarray,
 ) -> int:
     for piece in range(starts.size - 1):
@@ -116,7 +136,7 @@ def _small_choleskys(
                 row[j] = 0.0
             for k in range(indptr[variable], indptr[variable + 1]):
                 row[place[indices[k]] - first] = data[k]
-            row[i] *= 1 + rounding * np.sqrt(size)
+            row[i] += rounding[variable] * np.sqrt(size)
             for j in range(i + 1):
                 other, rest = at(work, j * size), row[j]
                 for k in range(j):

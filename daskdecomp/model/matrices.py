@@ -28,8 +28,7 @@ def checked_model(model: FlatModel) -> FlatModel:
     Q = None
     if model.Q is not None:
         Q = hessian(model.Q, n, "Q")
-        single_precision = getattr(model.Q, "dtype", None) == np.float32
-        require_convex(-Q if model.maximize else Q, "-Q (to maximise)" if model.maximize else "Q", single_precision)
+        require_convex(-Q if model.maximize else Q, "-Q (to maximise)" if model.maximize else "Q")
     row_lower, row_upper = _interval(model.row_lower, model.row_upper, p, "the rows' bounds", model.row_names)
     lower, upper = _interval(model.lower, model.upper, n, "bounds", model.column_names)
     c = arrays.vector(model.c, n, "c")

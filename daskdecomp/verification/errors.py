@@ -35,7 +35,7 @@ class PointCheck:
         self._squares = Squares(lambda block: read_x(*catalog.block_starts[block : block + 2].tolist()))
         self._unit, self._constant = catalog.cost_unit, catalog.sense * catalog.offset
         self.value = self._gap = self._primal = self._dual = 0.0
-        self._value_size = self._gap_size = 0.0
+        self._value_size = self._gap_size = self._dual_size = 0.0
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         objective = Objective(part, point.x, pull.value, self._squares)
@@ -58,6 +58,10 @@ class PointCheck:
         self._gap += model.slack + np.abs(gain).sum() + np.abs(residual * x).sum()
         self._gap_size += size @ (np.abs(x) + np.abs(x - best))
         self._dual = largest(self._dual, np.abs(residual) / (self._unit + size))
+        if part.Q is not None:  # Q x can cancel, and `size` has only what is left
+            terms = abs(part.Q) @ np.abs(x)
+            self._dual_size = largest(self._dual_size, terms / (self._unit + size))
+            self._gap_size += terms @ np.abs(x - best)
         self._primal = largest(self._primal, np.maximum(part.lower - x, x - part.upper) / (1 + np.abs(x)))
 
     def _add_rows(self, part: Partition, y: np.ndarray, activity: Sums) -> None:
@@ -79,7 +83,7 @@ class PointCheck:
     def roundings(self) -> tuple[float, float, float]:
         """How far rounding alone can move each error. A dual residual can also flip to or from negligible."""
         gap = _EPSILON * self._gap_size / self._scale()
-        return gap if math.isfinite(gap) else 0.0, 10 * _EPSILON, _NEGLIGIBLE
+        return gap if math.isfinite(gap) else 0.0, 10 * _EPSILON, _NEGLIGIBLE + _EPSILON * self._dual_size
 
     def objective_rounding(self) -> float:
         return 1e-11 * self._value_size + _EPSILON * (self._unit + abs(self._constant))

@@ -87,7 +87,7 @@ class _Errors:
             return
         gradient = Sums.of(part.c.copy())
         if part.Q is not None:
-            gradient.add(slice(None), Sums(part.Q @ x, abs(part.Q) @ np.abs(x)))
+            gradient.add(slice(None), Sums.of(part.Q @ x))
             self.worth += part.Q.diagonal() @ spread**2
         self.worth += np.abs(gradient.value) @ spread
         reduced, size = gradient.value - pull.value, gradient.size + pull.size

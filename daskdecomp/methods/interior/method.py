@@ -24,7 +24,7 @@ _PRIMAL_REGULARISATION, _DUAL_REGULARISATION, _EXPOSED_ROWS = 1e-4, 1e-8, 1e-10
 # regularisation rests at this share of the first barrier, until it would exceed this many times the present one.
 _RESTING_SHARE, _MOST_REGULARISATION = 1e-9, 100.0
 _LEASH = 1e4
-_ZOOM = 1e3
+_HIDDEN = 1e3
 _REFINEMENTS = 2
 _PATIENCE = 12
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
@@ -49,7 +49,7 @@ class State(NamedTuple):
     origin: np.ndarray = np.zeros(0)
     strictness: float = 1.0
     """How many times larger than the estimates the errors were, when the driver last measured them."""
-    recentred: bool = False
+    recentrings: int = 0
 
 
 class InteriorPoint(Method):
@@ -117,7 +117,7 @@ class InteriorPoint(Method):
         root, origin = self._newton.slots["iterate"], self._newton.slots["origin"].v
         state = State(*root, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin)
         if old is not None:
-            state = state._replace(strictness=old.strictness, recentred=old.recentred or here)
+            state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here)
         return self._arrive(state, None)
 
     def resume(self, state: State) -> State:
@@ -172,7 +172,16 @@ class InteriorPoint(Method):
         return trial
 
     def _should_recentre(self, state: State) -> bool:
-        return not state.recentred and state.strictness > _ZOOM
+        """Whether to begin again from here, because x is so far from the origin that its size hides what is left.
+
+        Either the driver finds far larger errors, or the rows seem to hold and yet the gap stays as the barrier falls.
+        """
+        found = self._quality
+        if state.strictness > _HIDDEN and state.recentrings == 0:
+            return True
+        gap = found.gap * self._scale.objective_size(found.objective)
+        stuck = max(found.primal, found.dual) < _NEAR < found.gap and gap > _HIDDEN * self._complementarity > 0
+        return stuck and state.recentrings < _RESTARTS and not self._softness
 
     def _should_restart(self, state: State) -> bool:
         """A run that fails far from the optimum has nearly always begun too close to the bounds."""
