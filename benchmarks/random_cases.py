@@ -1,6 +1,10 @@
-"""The long run of the property test: random block problems against HiGHS and Clarabel, and `verify`."""
+"""The long run of the property test: random block problems against HiGHS and Clarabel, and `verify`.
+
+Every second case has the structures that presolve removes. `verify` checks duals and certificates after postsolve.
+"""
 
 import argparse
+import functools
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -12,9 +16,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "core"))
 from random_problems import judge
 
 
-def outcome(seed):
+def outcome(seed, presolve):
     with dask.config.set(num_workers=1):
-        verdict, expected, result = judge(seed)
+        verdict, expected, result = judge(seed, reducible=seed % 2, presolve=presolve)
     if verdict != "right":
         print(f"seed {seed}: {verdict}, expected {expected}, found {result.status}", flush=True)
     return verdict, str(expected)
@@ -24,9 +28,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=5000)
     parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--no-presolve", dest="presolve", action="store_false")
     args = parser.parse_args()
+    seeds = range(args.first_seed, args.first_seed + args.cases)
     with ProcessPoolExecutor() as pool:
-        tally = Counter(pool.map(outcome, range(args.first_seed, args.first_seed + args.cases), chunksize=50))
+        tally = Counter(pool.map(functools.partial(outcome, presolve=args.presolve), seeds, chunksize=50))
     for (verdict, expected), count in sorted(tally.items()):
         print(f"{verdict:13}{expected:11}{count:6}")
     sys.exit(any(verdict == "wrong" for verdict, _ in tally))

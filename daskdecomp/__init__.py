@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from daskdecomp.solving import solve
     from daskdecomp.verification import verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "L1",
     "Block",

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Driver:
         self._started = self._origin = time.monotonic()
         self._announced = self._losses = 0
         self._checked: tuple[Any, Quality, Point] | None = None
-        name = options.method + (" (textbook)" if options.settings.textbook else "")
+        name = options.method + " (textbook)" * options.settings.textbook
         self._saver = Saver(engine, options.checkpoint, name, options.settings.presolve)
 
     def run(self) -> Result:
@@ -89,7 +89,15 @@ class Driver:
         return method_class(self.options.method)(engine, self.options.settings)
 
     def _attempt(self) -> Result:
-        self.engine.distribute()
+        try:
+            with watching(self._watch):
+                self.engine.distribute()
+        except Stopped as stop:  # a cluster gave no worker in time, so the client measures the point itself
+            with Engine(self.catalog, None, self.engine.scratch) as local:
+                local.distribute()
+                return Driver(local, self._shown, replace(self.options, checkpoint=None), self._watch)._unstarted(
+                    stop.status, _UNSTARTED
+                )
         if "crossed bounds" in self.catalog.traits:
             return self._unstarted("infeasible", crossed_bounds(self.engine))
         try:

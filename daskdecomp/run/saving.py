@@ -64,7 +64,9 @@ class Saver:
             recipe: dict[str, Any] = {"presolve": self._presolve}
             if is_flat(self.engine.catalog):
                 recipe["cut"] = [lines.tolist() for lines in structure_of(self.engine.catalog)]
-            checkpoints = Checkpoints(self._location, _fingerprint(self.engine), self._method, recipe)
+            # A reader that knows no presolve then refuses the checkpoint, and does not misread it.
+            method = self._method + " (presolved)" * self._presolve
+            checkpoints = Checkpoints(self._location, _fingerprint(self.engine), method, recipe)
             if not self.engine.reaches(self._location):
                 raise StoreError(unreachable(self._location, "they do not see what the client writes there"))
             self._checkpoints = checkpoints

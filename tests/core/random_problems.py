@@ -70,6 +70,97 @@ def random_case(seed):
     return Case(c * (twist < 0.95), Q, A, row_lower, row_upper, lower, upper, column_block, row_block)
 
 
+def with_reducible(case, seed):
+    """The case with up to a dozen lines that presolve can remove, each inside a block. Its status may change."""
+    rng = np.random.default_rng([seed, 3])
+    for kind in rng.choice(list(_PLANTS), rng.integers(1, 13)):
+        case = _PLANTS[kind](case, rng, rng.integers(case.c.size))
+    return case
+
+
+def _add_row(case, entries, lower, upper, block):
+    grown = {"row_lower": lower, "row_upper": upper, "row_block": block}
+    return replace(case, A=np.r_[case.A, [entries]], **{k: np.r_[getattr(case, k), v] for k, v in grown.items()})
+
+
+def _add_column(case, entries, cost, lower, upper, block):
+    grown = {"c": cost, "lower": lower, "upper": upper, "column_block": block}
+    vectors = {name: np.r_[getattr(case, name), value] for name, value in grown.items()}
+    return replace(case, A=np.c_[case.A, entries], Q=np.pad(case.Q, (0, 1)), **vectors)
+
+
+def _entry(rng):
+    return rng.choice([-2.0, -1.0, 1.0, 2.0])
+
+
+def _fresh(case, rng, block, cost=0.0):
+    """A new last column, in no row yet, whose bounds hold 0."""
+    (lower,), (upper,) = _ranges(rng, np.zeros(1), [1, 2, 1, 3, 0.5])
+    return _add_column(case, np.zeros(len(case.A)), cost, lower, upper, block)
+
+
+def _bounds_as_rows(case, rng, j):
+    for lower, upper in ((case.lower[j], np.inf), (-np.inf, case.upper[j])):
+        a = _entry(rng)
+        case = _add_row(case, a * np.eye(case.c.size)[j], *sorted([a * lower, a * upper]), case.column_block[j])
+    free = np.arange(case.c.size) == j
+    return replace(case, lower=np.where(free, -np.inf, case.lower), upper=np.where(free, np.inf, case.upper))
+
+
+def _extreme_row(case, rng, j, room):
+    """A row that new boxed columns can only just satisfy (`room` 0), or cannot violate."""
+    a, block = np.array([_entry(rng) for _ in range(3)]), case.column_block[j]
+    for _ in a:
+        case = _add_column(case, case.A[:, j] * rng.integers(0, 2), rng.integers(-3, 4), 0, 1, block)
+    bound = a.clip(None, 0).sum() if room == 0 else a.clip(0).sum() + room
+    return _add_row(case, np.r_[np.zeros(case.c.size - 3), a], -np.inf, bound, block)
+
+
+def _doubleton(case, rng, j):
+    case = _add_column(
+        case, case.A[:, j] * rng.integers(0, 2), 0, *rng.choice([1, np.inf], 2) * [-9, 9], case.column_block[j]
+    )
+    entries = np.zeros(case.c.size)
+    entries[[j, -1]] = _entry(rng), _entry(rng)
+    return _add_row(case, entries, 0, 0, case.column_block[j])
+
+
+def _singleton_column(case, rng, j):
+    case = _fresh(case, rng, case.column_block[j], cost=rng.integers(-1, 2))
+    entries = rng.integers(-2, 3, case.c.size) * (case.column_block == case.column_block[j]).astype(float)
+    entries[-1] = _entry(rng)
+    return _add_row(case, entries, *np.ravel(_ranges(rng, np.zeros(1), [0, 1, 1, 1, 3])), case.column_block[j])
+
+
+def _parallel_row(case, rng, j):
+    if not len(case.A):
+        return case
+    i, a = rng.integers(len(case.A)), _entry(rng)
+    sides = a * (case.row_lower[i] - rng.integers(-1, 3)), a * (case.row_upper[i] + rng.integers(1, 3))
+    return _add_row(case, a * case.A[i], *sorted(sides), case.row_block[i])
+
+
+def _parallel_column(case, rng, j):
+    a = _entry(rng)
+    case = _fresh(case, rng, case.column_block[j], cost=a * case.c[j] + rng.choice([0, 0, 1, -1]))
+    case.A[:, -1] = a * case.A[:, j]
+    return case
+
+
+_PLANTS = {
+    "singleton rows": _bounds_as_rows,
+    "empty row": lambda case, rng, j: _add_row(case, 0 * case.c, -1, 0, case.column_block[j]),
+    "empty column": lambda case, rng, j: _add_column(case, 0 * case.A[:, j], _entry(rng), -1, 2, case.column_block[j]),
+    "fixed column": lambda case, rng, j: _add_column(case, case.A[:, j], _entry(rng), 0, 0, case.column_block[j]),
+    "forcing row": lambda case, rng, j: _extreme_row(case, rng, j, 0),
+    "redundant row": lambda case, rng, j: _extreme_row(case, rng, j, 1),
+    "doubleton equation": _doubleton,
+    "column singleton": _singleton_column,
+    "parallel row": _parallel_row,
+    "parallel column": _parallel_column,
+}
+
+
 def _highs(c, A, row_lower, row_upper, lower, upper):
     rows = [LinearConstraint(A, row_lower, row_upper)] if A.size else []
     return milp(c, constraints=rows, bounds=Bounds(lower, upper), options={"presolve": False})
@@ -150,9 +241,10 @@ def as_matrices(case, rng, **options):
     )
 
 
-def judge(seed, **options):
+def judge(seed, reducible=False, **options):
     """Solve one case. Returns "right", "wrong", "undecided" or "no reference", the expected status, and the result."""
     case, rng = random_case(seed), np.random.default_rng([seed, 2])
+    case = with_reducible(case, seed) if reducible else case
     status, optimum = reference(case)
     scaled, factor = disguise(case, seed)
     size = rng.choice([500, 5000, 10**7])

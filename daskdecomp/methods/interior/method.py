@@ -113,7 +113,8 @@ class InteriorPoint(Method):
         return self._start(warm, None, 0, here=False)
 
     def _start(self, warm: Point | None, old: State | None, restarts: int, here: bool) -> tuple[State, Report]:
-        x_size, y_size = start.starting_point(self._newton, warm, 1.0 if here else _RESTART_GROWTH**restarts, here)
+        growth, left = (1.0, self._gap() / max(self._bounds, 1)) if here else (_RESTART_GROWTH**restarts, None)
+        x_size, y_size = start.starting_point(self._newton, warm, growth, left)
         root, origin = self._newton.slots["iterate"], self._newton.slots["origin"].v
         state = State(*root, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin)
         if old is not None:
@@ -150,6 +151,9 @@ class InteriorPoint(Method):
         barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
         return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
 
+    def _gap(self) -> float:
+        return self._quality.gap * self._scale.objective_size(self._quality.objective)
+
     def _centring(self, predictor: Trial, last_length: float) -> float:
         """The share of the barrier that the step aims to keep."""
         if not self._complementarity > 0:
@@ -160,8 +164,7 @@ class InteriorPoint(Method):
         if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
             share = min(share, _MOST_CENTRING)
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
-            gap = self._quality.gap * self._scale.objective_size(self._quality.objective)
-            share = max(share, 0.03 * gap / self._complementarity)
+            share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
 
     def _correct(self, predictor: Trial, barrier: float) -> Trial:
@@ -179,8 +182,7 @@ class InteriorPoint(Method):
         found = self._quality
         if state.strictness > _HIDDEN and state.recentrings == 0:
             return True
-        gap = found.gap * self._scale.objective_size(found.objective)
-        stuck = max(found.primal, found.dual) < _NEAR < found.gap and gap > _HIDDEN * self._complementarity > 0
+        stuck = max(found.primal, found.dual) < _NEAR < found.gap and self._gap() > _HIDDEN * self._complementarity > 0
         return stuck and state.recentrings < _RESTARTS and not self._softness
 
     def _should_restart(self, state: State) -> bool:

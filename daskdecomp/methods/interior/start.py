@@ -78,14 +78,14 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     totals.max("work", system.work_bytes + 2 * max(data.weight - part.entry.summary.weight, 0))
 
 
-def starting_point(newton: Newton, warm: Point | None, growth: float, here: bool = False) -> Sizes:
+def starting_point(newton: Newton, warm: Point | None, growth: float, left: float | None = None) -> Sizes:
     """Fill the slot "iterate" on every side.
 
     It begins with the least change to a guess that satisfies the rows, and the duals that leave the least
     reduced gradient. Distances to the bounds and their multipliers are then shifted to be positive and even;
-    `growth` multiplies that shift. With `here`, the guess is the present iterate.
+    `growth` multiplies that shift. `left` is the gap for each bound at the present iterate, which is then the guess.
     """
-    side = Side(newton.root, newton.slots, Totals())
+    side, here = Side(newton.root, newton.slots, Totals()), left is not None
     point = _guess(side, side.point() if here else warm and restrict(warm, undo_of(newton.slots)))
     side = newton.round(_factorise_start, newton.system.form, point, here)
     sides = _least_squares(side, point, root_products(newton.root, point, side.totals))
@@ -104,6 +104,7 @@ def starting_point(newton: Newton, warm: Point | None, growth: float, here: bool
     if newton.frame.softness:  # a violation of the size of x is priced at this
         shift[1] = max(shift[0], largest[0]) / newton.frame.softness
     shift *= growth
+    shift[0] = max(shift[0], (left or 0.0) / max(largest[1], shift[1]))
     largest = np.maximum(largest, shift)
     far = _FAR * (largest[0] + shift[0])
     side = newton.round(_sum_shifted, shift, far)
@@ -194,11 +195,14 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     boxed = np.bincount(owner, minlength=v.size)[owner] == 2
     z[boxed] = np.maximum(z[boxed], 0)
     side.slots["iterate"] = Iterate(v, dual.y, s, z)
-    side.totals.max("violation", -np.array([s.min(initial=0), z.min(initial=0)]))
-    moved = v - origin.v if (origin := side.slots["origin"]).v.size else v
+    moved, outside = v, s
+    if (origin := side.slots["origin"].v).size:  # a move within its rounding tells nothing of the size of x
+        noise = 1e-13 * np.abs(origin)
+        moved, outside = np.maximum(np.abs(v - origin) - noise, 0), s + (noise / scale)[owner]
+    side.totals.max("violation", -np.array([outside.min(initial=0), z.min(initial=0)]))
     sizes = np.abs(moved / scale).max(initial=0), np.abs((bent - lin.affine) * scale).max(initial=0)
     side.totals.max("largest", np.array(sizes))
-    apart = s[s > 0] if sizes[0] <= 1e-30 else NO_AIMS
+    apart = s[s > outside - s] if sizes[0] <= 1e-30 else NO_AIMS
     side.totals.add("distances", np.array([apart.size, np.log(apart).sum()]))
 
 
