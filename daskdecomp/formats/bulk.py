@@ -17,15 +17,14 @@ import numpy as np
 from daskdecomp.errors import InputError
 from daskdecomp.formats import scanning
 from daskdecomp.formats.bounds import StatedBounds
+from daskdecomp.formats.names import PackedNames
 from daskdecomp.formats.text import INFINITE_BOUND, Numbers, Source
-from daskdecomp.runtime.watch import heed
 
 T = TypeVar("T")
 
-CHUNK = 2**19  # characters; more spreads the cost of each array operation, and fewer stay in the cache
+CHUNK = 2**18  # characters; more spreads the cost of each array operation, and fewer stay in the cache
 LARGE = 2**18  # characters; a shorter file is read line by line before the kernels could be loaded
 
-_NAMES_AT_ONCE = 2**16
 # Blanks outside ASCII, typeset signs, and letters whose other case is ASCII.
 _SPECIAL = re.compile(
     "[\x85\u1680\u2000-\u200a\u2028\u2029\u205f\u3000\u2010-\u2015\u2212\u2264\u2265\u221e\xd7"
@@ -93,25 +92,36 @@ class Words(NamedTuple):
 
 
 class Pile:
-    """An array that grows at its end."""
+    """An array that grows at its end, in place. It cannot grow while a view of it is held."""
 
     def __init__(self, dtype: type) -> None:
-        self.space: np.ndarray = np.empty(0, dtype)
+        self._bytes, self._dtype = bytearray(), np.dtype(dtype)
         self.size = 0
 
     @property
     def array(self) -> np.ndarray:
-        return self.space[: self.size]
+        return self.with_room(0)[: self.size]
 
-    def reserve(self, more: int) -> None:
-        if self.size + more > self.space.size:
-            old, self.space = self.array, np.empty(2 * (self.size + more), self.space.dtype)
-            self.space[: self.size] = old
+    def with_room(self, more: int) -> np.ndarray:
+        if (lacking := (self.size + more) * self._dtype.itemsize - len(self._bytes)) > 0:
+            self._bytes += bytes(lacking)
+        return np.frombuffer(self._bytes, self._dtype)
 
     def extend(self, values: Any) -> None:
-        self.reserve(len(values))
-        self.space[self.size : self.size + len(values)] = values
+        self.with_room(len(values))[self.size : self.size + len(values)] = values
         self.size += len(values)
+
+
+class Scratch:
+    """Rows of integers for a scanner's output, used again for each text."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = [np.empty(0, np.int32)] * rows
+
+    def rows(self, size: int) -> list[np.ndarray]:
+        if self._rows[0].size < size:
+            self._rows = [np.empty(size + size // 8, np.int32) for _ in self._rows]
+        return self._rows
 
 
 class NameTable:
@@ -126,39 +136,30 @@ class NameTable:
 
     def __contains__(self, name: str) -> bool:
         data = name.encode()
-        return bool(self.find(Words(data, np.array([0]), np.array([len(data)])))[0] >= 0)
+        return bool(self.find(Words(data, *np.array([[0], [len(data)]], np.int32)))[0] >= 0)
 
     def find(self, words: Words, add: bool = False) -> np.ndarray:
         """The number of each word, or -1 for one that is neither known nor to be added."""
         places = np.empty(words.starts.size, np.int64)
-        if add:
-            self._reserve(places.size, int((words.ends - words.starts).sum()))
-        table = self._slots, self._offsets.space, self._letters.space
-        count = scanning.find_names(words.codes, words.starts, words.ends, *table, len(self), add, places)
-        self._offsets.size, self._letters.size = count + 1, int(self._offsets.space[count])
-        return places
-
-    def _reserve(self, names: int, letters: int) -> None:
-        self._offsets.reserve(names)
-        self._letters.reserve(letters + names)
-        if self._slots.size <= (needed := 3 * (len(self) + names) // 2):
+        names, size = (places.size, int((words.ends - words.starts).sum())) if add else (0, 0)
+        if self._slots.size <= (needed := 4 * (len(self) + names) // 3):
             old, self._slots = self._slots, np.zeros(1 << needed.bit_length(), np.int64)
             scanning.move_slots(old, self._slots)
+        offsets, letters = self._offsets.with_room(names), self._letters.with_room(size + names)
+        count = scanning.find_names(
+            words.codes, words.starts, words.ends, self._slots, offsets, letters, len(self), add, places
+        )
+        self._offsets.size, self._letters.size = count + 1, int(offsets[count])
+        return places
 
-    def between(self, start: int, stop: int) -> list[str]:
-        offsets = self._offsets.array
-        return self._letters.space[offsets[start] : offsets[stop]].tobytes().decode().split("\n")[:-1]
+    @property
+    def names(self) -> PackedNames:
+        return PackedNames(self._letters.array, self._offsets.array)
 
-    def drain(self) -> list[str]:
-        """All the names. The table is emptied, to make room for them."""
-        names: list[str] = []
-        self._slots = np.zeros(1, np.int64)
-        for start in range(0, len(self), _NAMES_AT_ONCE):
-            heed("reading")
-            names += self.between(start, min(start + _NAMES_AT_ONCE, len(self)))
-        self._offsets, self._letters = Pile(np.int64), Pile(np.uint8)
-        self._offsets.extend([0])
-        return names
+    def close(self) -> PackedNames:
+        """The names. Nothing can be found afterwards, which frees memory."""
+        del self._slots
+        return self.names
 
 
 class BulkBounds:

@@ -10,7 +10,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.formats.bounds import Bounds, check_rhs
 from daskdecomp.formats.bulk import if_large_and_usual
 from daskdecomp.formats.lp_bulk import read_lp_in_bulk
-from daskdecomp.formats.lp_model import REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
+from daskdecomp.formats.lp_model import AFTER_END, REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
 from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, SECTIONS, Tokens, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE, USER_CUTS
 from daskdecomp.formats.text import Numbers, Refusal, Source, as_bound, check_count, heeding
@@ -68,9 +68,9 @@ class _Parser:
 
     def parse(self) -> FlatModel:
         tokens = self.tokens
-        if tokens.text.upper() not in MAXIMIZE:
+        if tokens.text.upper() not in MAXIMIZE and self._section() != "rows":
             raise tokens.unexpected("Minimize or Maximize, as in the CPLEX LP format")
-        maximize = MAXIMIZE[tokens.take().upper()]
+        maximize = not self._section() and MAXIMIZE[tokens.take().upper()]
         if tokens.text.lower() == "multi-objectives":
             raise Refusal("several objectives with priorities and weights are not supported")
         if tokens.text == ":":
@@ -92,7 +92,7 @@ class _Parser:
         """Notes may follow End. A second End shows that the first cut the model short."""
         tokens, line = self.tokens, self.tokens.line
         if tokens.text != END_OF_FILE:
-            self.source.warn("the text after End is ignored", line=line)
+            self.source.warn(AFTER_END, line=line)
         while tokens.text != END_OF_FILE:
             if self._section() == "end" and (tokens.next_line > tokens.line or tokens.next_text == END_OF_FILE):
                 raise Refusal(f"text after End, and another End at line {tokens.line}", line)

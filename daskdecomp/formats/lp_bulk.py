@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.formats import bulk, scanning
-from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Words, as_bounds, as_bytes, require
-from daskdecomp.formats.lp_model import REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
+from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Scratch, Words, as_bounds, as_bytes, require
+from daskdecomp.formats.lp_model import AFTER_END, REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
 from daskdecomp.formats.lp_tokens import SECTIONS, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE
 from daskdecomp.formats.scanning import CARET, COLON, EQUAL, GREATER, LESS, MINUS, NAME, NUMBER, SLASH, STAR
@@ -111,8 +111,9 @@ def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 class _Parser:
     def __init__(self, source: Source, spaced: bool) -> None:
         self.source, self.spaced = source, spaced
+        self.scratch = Scratch(3)
         self.section: str | None = None
-        self.maximize = False
+        self.maximize, self.notes_line = False, 0
         self.objective: Objective
         self.pending: list[_Tokens] = []  # of an objective or a row that goes on in the next text
         self.columns, self.labels = NameTable(), NameTable()
@@ -123,22 +124,22 @@ class _Parser:
         self.listed = {"integers": Pile(np.int64), "binaries": Pile(np.int64)}
 
     def parse(self) -> FlatModel:
-        line = 1
         for text in self.source.texts:
-            self._read_text(as_bytes(text), line)
-            line += text.count("\n") + 1
+            self._read_text(as_bytes(text), self.source.lines_before + 1)
         require(self.section == "end")
+        if self.notes_line:
+            self.source.warn(AFTER_END, line=self.notes_line)
         matrix = self.starts.array, self.indices.array, self.values.array
-        rows = Rows(*matrix, self.lower.array, self.upper.array, self.labels.drain(), self.label_places.array)
+        rows = Rows(*matrix, self.lower.array, self.upper.array, self.labels.close(), self.label_places.array)
         bounds = self.bounds.stated(len(self.columns))
-        columns = Columns(self.columns.drain(), bounds, self.listed["integers"].array, self.listed["binaries"].array)
+        columns = Columns(self.columns.close(), bounds, self.listed["integers"].array, self.listed["binaries"].array)
         return build_model(self.source, self.objective, rows, columns)
 
     def _read_text(self, data: bytes, line: int) -> None:
-        kinds, (starts, ends, lines) = np.empty(len(data), np.uint8), np.empty((3, len(data)), np.int64)
+        kinds, (starts, ends, lines) = np.empty(len(data), np.uint8), self.scratch.rows(len(data))
         codes = np.frombuffer(data, np.uint8)
-        count = scanning.split_tokens(codes, line, self.spaced, _KEYWORDS, kinds, starts, ends, lines)
-        kinds, lines, words = kinds[:count], lines[:count], Words(data, starts[:count], ends[:count])
+        count = scanning.split_tokens(codes, self.spaced, _KEYWORDS, kinds, starts, ends, lines)
+        kinds, lines, words = kinds[:count], np.int64(line) + lines[:count], Words(data, starts[:count], ends[:count])
         tokens = _Tokens(kinds, np.full(count, math.inf), np.diff(lines, prepend=0) > 0)
         labels = np.flatnonzero((kinds[1:] == COLON) & ~tokens.leading[1:])
         require(np.isin(kinds[labels], (NAME, _KEYWORD, _INFINITY, _FREE)))
@@ -170,6 +171,9 @@ class _Parser:
         """Tokens of one section."""
         if not tokens.kinds.size and self.section != "objective":
             return
+        if self.section == "end":
+            self.notes_line = self.notes_line or int(lines[0])
+            return
         numbers = np.flatnonzero(tokens.kinds == NUMBER)
         tokens.values[numbers] = words.take(numbers).numbers()
         self._find_columns(tokens, words, lines)
@@ -196,7 +200,7 @@ class _Parser:
         unused = self.section not in ("objective", "rows")
         if unused or self.spaced:
             new_lines = lines[names[_are_new(places, known)]].tolist()
-            for name, line in zip(self.columns.between(known, len(self.columns)), new_lines, strict=True):
+            for name, line in zip(self.columns.names[known:], new_lines, strict=True):
                 if unused:
                     self.source.warn(UNUSED_COLUMN, name, line)
                 if self.spaced:
@@ -251,6 +255,7 @@ class _Parser:
         self.upper.extend(np.where(np.isnan(upper), math.inf, upper))
         self.label_places.extend(np.where(tokens.kinds[starts] == _LABEL, tokens.values[starts], -1))
 
+        tokens.kinds[ends[right]] = 0  # or a limit would pass for a coefficient of the next row
         names = np.flatnonzero(tokens.kinds == NAME)
         keys = np.searchsorted(places[right], names) * n + tokens.values[names].astype(np.int64)
         keys, values = _summed(keys, tokens.coefficients(names))

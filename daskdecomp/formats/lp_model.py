@@ -1,6 +1,7 @@
 """What the two LP parsers share: the model that their findings make."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from daskdecomp.model.flat import FlatModel
 from daskdecomp.runtime.watch import heed
 
 UNUSED_COLUMN = "{} is in neither the objective nor any row; check its spelling"
+AFTER_END = "the text after End is ignored"
 REPEATED_LABEL = "the row name {} is used again; this row gets its number added to the name"
 
 
@@ -30,12 +32,12 @@ class Rows(NamedTuple):
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    labels: list[str]  # each once
+    labels: Sequence[str]  # each once
     label_places: np.ndarray  # for each row its place in `labels`, or -1
 
 
 class Columns(NamedTuple):
-    names: list[str]
+    names: Sequence[str]
     bounds: StatedBounds
     integers: np.ndarray
     binaries: np.ndarray
@@ -76,10 +78,11 @@ def build_model(source: Source, objective: Objective, rows: Rows, columns: Colum
     )
 
 
-def _row_names(labels: list[str], places: np.ndarray) -> list[str]:
+def _row_names(labels: Sequence[str], places: np.ndarray) -> Sequence[str]:
     """Names that differ. A row with no label is R and its number, which is also added to a label used before."""
     if len(labels) == len(places):
         return labels
+    labels = list(heeding(labels))
     taken, names, seen = set(heeding(labels)), [], 0
     for number, place in heeding(enumerate(places.tolist(), 1)):
         if place == seen:

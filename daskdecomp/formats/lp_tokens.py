@@ -30,7 +30,7 @@ _WORD = rf"(?<!\S) (?![0-9.]) {_START} [^\s=]*+ (?<!:) (?!\S)"
 _TOKEN = r"""
       [0-9] [^\s+\-*^/:\[\]<>=]{0,255}+ (?=:)  # a label may start with a digit
     | (?: [0-9]++ \.?+ [0-9]*+ | \. [0-9]++ ) (?: [eE] [+-]?+ [0-9]++ )?+
-    | (?i: subject\s++to | such\s++that | semi-continuous | general\s++constraints | user\s++cuts
+    | (?i: subject\s++to | such\s++that | semi-continuous | multi-objectives | general\s++constraints | user\s++cuts
          | lazy\s++constraints (?: \s++ [123] (?=\s*+$) )? ) (?!\S)
     | NAME
     | [<>]=?+ | =[<>=]?+ | -> | \S
@@ -107,7 +107,7 @@ class Tokens:
         return Refusal(f"expected {expected}{after}, not {quote(self.text)}", self.line)
 
     def _scan(self) -> Iterator[tuple[int, str]]:
-        number, token = 1, _TOKENS[self.spaced]
+        number, token, ended = 1, _TOKENS[self.spaced], False
         for number, line in self.source.lines:
             code = line.partition("\\")[0]
             if not code.isascii() and (sign := _TYPESET.search(code)):
@@ -118,7 +118,8 @@ class Tokens:
             if ":" in code and (label := _LABEL.match(code)):
                 start = label.end()
                 yield number, label[1]
-            if "-" in code and not self.spaced:
+            ended = ended or code.strip().lower() == "end"
+            if "-" in code and not (self.spaced or ended):
                 self._check_hyphens(code, number)
             short = len(code) < _LONG_LINE
             for text in token.findall(code, start) if short else heeding(m[0] for m in token.finditer(code, start)):

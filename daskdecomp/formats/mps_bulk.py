@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from daskdecomp.formats import bulk, scanning
 from daskdecomp.formats.bounds import BARE_BOUNDS, VALUED_BOUNDS, bound_sides, or_default
-from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Words, as_bounds, as_bytes, require, set_once
+from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Scratch, Words, as_bounds, as_bytes, require, set_once
 from daskdecomp.formats.mps_sections import KEYWORDS, MAXIMIZE, Contents, MpsFile, Sections
 from daskdecomp.formats.records import Records
 from daskdecomp.formats.text import CACHED_NUMBERS, check_count, heeding
@@ -58,6 +58,7 @@ class _Records(Records):
     def __init__(self, path: Path) -> None:
         super().__init__(path, KEYWORDS, fixed=False, chunk=bulk.CHUNK)
         self._data, self._at, self._done = b"", 0, 0
+        self._scratch = Scratch(4)
         self.lines = self._lines()
 
     def _has_more(self) -> bool:
@@ -75,10 +76,11 @@ class _Records(Records):
         """The lines up to the next header."""
         while self._has_more():
             data = self._data[self._at :]
-            starts, ends, firsts, numbers = np.empty((4, len(data) // 2 + 1), np.int64)
-            count = scanning.split_lines(np.frombuffer(data, np.uint8), self._done, starts, ends, firsts, numbers)
+            starts, ends, firsts, numbers = self._scratch.rows(len(data) // 2 + 1)
+            count = scanning.split_lines(np.frombuffer(data, np.uint8), starts, ends, firsts, numbers)
             require(count >= 0)
-            lines = _Lines(Words(data, starts, ends), firsts[:count], np.diff(firsts[: count + 1]), numbers[:count])
+            firsts, numbers = firsts[: count + 1].astype(np.int64), np.int64(self._done) + numbers[:count]
+            lines = _Lines(Words(data, starts, ends), firsts[:count], np.diff(firsts), numbers)
             count, size = self._before_header(lines)
             self._at, self._done = self._at + size, self._done + data.count(b"\n", 0, size)
             if count:
@@ -136,7 +138,8 @@ class _Parser(Sections):
 
     def _free_rows(self) -> list[str]:
         free = np.flatnonzero(self.kinds.array == _FREE).tolist()
-        return [self.rows.between(row, row + 1)[0] for row in heeding(free)]
+        names = self.rows.names
+        return [names[row] for row in heeding(free)]
 
     def _is_row(self, name: str) -> bool:
         return name in self.rows
@@ -249,13 +252,13 @@ class _Parser(Sections):
     def _contents(self) -> Contents:
         return Contents(
             bounds=self.bounds.stated(len(self.columns)),
-            row_names=self.rows.drain(),
-            column_names=self.columns.drain(),
+            row_names=self.rows.close(),
+            column_names=self.columns.close(),
             kinds=self.kinds.array.astype(np.uint32).view("U1"),
             matrix=self.matrix,
             rhs=or_default(self.sides["RHS"], 0.0),
             ranges=self.sides["RANGES"],
             marked=self.marked,
             integer=self.integer.array,
-            set_names={section: names.drain()[0] for section, names in self.sets.items()},
+            set_names={section: table.names[0] for section, table in self.sets.items()},
         )

@@ -1,9 +1,9 @@
 """What the two MPS parsers share: the order of the sections, and the model that they make."""
 
-import itertools
 import math
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.formats.bounds import StatedBounds, or_default, row_sides
+from daskdecomp.formats.names import selected
 from daskdecomp.formats.records import Records
 from daskdecomp.formats.text import Numbers, Refusal, heeding, quote
 from daskdecomp.model.flat import FlatModel
@@ -67,8 +68,8 @@ class MpsFile:
 class Contents(NamedTuple):
     """The data sections as the file states them, with the N rows among the others."""
 
-    row_names: list[str]
-    column_names: list[str]
+    row_names: Sequence[str]
+    column_names: Sequence[str]
     kinds: np.ndarray
     matrix: sp.csr_array
     rhs: np.ndarray
@@ -142,7 +143,7 @@ class Sections(ABC):
 
     def _read_section(self, keyword: str, words: list[str]) -> None:
         if keyword == "OBJSENSE":
-            self.maximize = self._sense(self._single_value(keyword, words))
+            self.maximize = self._sense(self._single_value(keyword, words).partition(" $")[0])
         elif keyword == "OBJNAME":
             self.objective_line = self.records.line
             self.objective = self._single_value(keyword, words)
@@ -253,7 +254,7 @@ class Sections(ABC):
             maximize=maximize,
             integer=integer if integer.any() else None,
             column_names=contents.column_names,
-            row_names=list(itertools.compress(row_names, (kinds != "N").tobytes())),
+            row_names=selected(row_names, kinds != "N"),
         )
         free_rows = {name: row - k for k, (name, row) in enumerate(free.items())}
         return MpsFile(model, free_rows, self.objective, kinds[kept], rhs, ranges, contents.set_names)

@@ -90,6 +90,7 @@ class Records(Source):
         keyword = fields[0].upper()
         if keyword not in self._keywords:
             return False
+        fields = self._uncommented(fields, 1)
         if len(fields) == 1 or not self._started:
             return True
         if text[0].isspace():
@@ -143,6 +144,7 @@ def _fixed_fields(text: str, is_name: Callable[[str], bool]) -> list[str]:
         word = card[start : start + 8].rstrip()
         if word[:2].rstrip() == "$" or (card[start - 1 : start + 1] == " $" and not is_name(word)):
             card = card[:start]
+    card = card[:49] + card[49:].partition(" $")[0]
     if 72 < len(card) <= 80 and card[61:72].isspace():
         card = card[:72]  # columns 73 to 80 number the cards
     gaps = card[:1] + card[3:4] + card[12:14] + card[22:24] + card[38:39] + card[47:49]

@@ -34,14 +34,12 @@ def _is_digit(c: int) -> bool:
 
 
 @exact_kernel
-def split_lines(
-    data: np.ndarray, line: int, starts: np.ndarray, ends: np.ndarray, firsts: np.ndarray, numbers: np.ndarray
-) -> int:
-    """The words of MPS lines less comments, and for each line with any, its first word and its number after `line`.
+def split_lines(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, firsts: np.ndarray, numbers: np.ndarray) -> int:
+    """The words of MPS lines less comments, and for each line with any, its first word and its number from 1.
 
     Returns the number of such lines, or -1 at a $ that may or may not start a comment.
     """
-    text, p, words, lines = at(data, 0), 0, 0, 0
+    text, p, line, words, lines = at(data, 0), 0, 0, 0, 0
     while p < data.size:
         line += 1
         first, comment = words, text[p] == STAR
@@ -75,7 +73,7 @@ def _ends_word(c: int) -> bool:
 def _is_operator(c: int) -> bool:
     """Less the slash, which may be inside a name."""
     if c <= GREATER:
-        return c >= LESS or c == COLON or c == MINUS or STAR <= c <= PLUS
+        return c >= LESS or c in (COLON, MINUS) or STAR <= c <= PLUS
     return OPEN_SQUARE <= c <= CARET and c != BACKSLASH
 
 
@@ -150,7 +148,6 @@ def _name_kind(text: np.ndarray, start: int, end: int, keywords: np.ndarray) -> 
 @exact_kernel
 def split_tokens(
     data: np.ndarray,
-    line: int,
     spaced: bool,
     keywords: np.ndarray,
     kinds: np.ndarray,
@@ -158,8 +155,8 @@ def split_tokens(
     ends: np.ndarray,
     lines: np.ndarray,
 ) -> int:
-    """The tokens of LP lines from number `line` on, as in lp_tokens.py, but with a run of signs as one."""
-    text, p, count, first = at(data, 0), 0, 0, True
+    """The tokens of LP lines numbered from 0, as in lp_tokens.py, but with a run of signs as one."""
+    text, p, line, count, first = at(data, 0), 0, 0, 0, True
     while p < data.size:
         kind, start, end = text[p], p, p + 1
         p += 1
@@ -202,7 +199,7 @@ def parse_numbers(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, values
     """
     text, used = at(data, 0), 0
     for k in range(starts.size):
-        p, end = starts[k], ends[k]
+        p, end = np.int64(starts[k]), np.int64(ends[k])
         sign = -1.0 if text[p] == MINUS else 1.0
         if text[p] == MINUS or text[p] == PLUS:
             p += 1
@@ -270,7 +267,8 @@ def find_names(
         while place < 0 and slots[slot] != 0:
             if slots[slot] >> 32 == code:
                 other = (slots[slot] & _LOW_HALF) - 1
-                if offsets[other + 1] - offsets[other] == size + 1 and _same(at(text, start), at(known, offsets[other]), size):
+                offset = offsets[other]
+                if offsets[other + 1] == offset + size + 1 and _same(at(text, start), at(known, offset), size):
                     place = other
             slot = (slot + 1) & mask
         if place < 0 and add:

@@ -69,6 +69,7 @@ class Source:
     def __init__(self, path: Path, chunk: int = _CHUNK) -> None:
         self.path = path
         self.line = 0
+        self.lines_before = 0  # the text last given
         self.refused_line: int | None = None
         self._files = ExitStack()
         self._warnings: dict[str, tuple[int, str, int]] = {}
@@ -106,19 +107,21 @@ class Source:
                 if "\0" in chunk:
                     line = done + 1 + chunk.count("\n", 0, chunk.index("\0"))
                     raise Refusal("binary data; expected text, plain or compressed with gzip, bzip2 or xz", line)
-                chunk = chunk.replace("\x1a", "")  # DOS marks the end of a file with Ctrl-Z
+                if "\x1a" in chunk:  # DOS marks the end of a file with Ctrl-Z
+                    chunk = chunk.replace("\x1a", "")
                 whole, ending, rest = chunk.rpartition("\n")
                 if length + (chunk.index("\n") if ending else len(chunk)) > MAX_LINE:
                     raise Refusal(f"the line is longer than the limit of {MAX_LINE:,} characters", done + 1)
                 if ending:
                     whole, unfinished, length = "".join([*unfinished, whole]), [], 0
-                    done += chunk.count("\n")
+                    self.lines_before, done = done, done + chunk.count("\n")
                     yield whole
                 unfinished.append(rest)
                 length += len(rest)
         except (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
             raise Refusal(f"the file is damaged or cut short at or after this line ({error})", done + 1) from None
         if last := "".join(unfinished):
+            self.lines_before = done
             yield last
         elif not done:
             raise Refusal("the file is empty")
