@@ -2,8 +2,9 @@
 
     python benchmarks/reading.py ../shared/data/real/*.xz
 
-Files are unpacked first. Each reading has a fresh process, whose start-up includes reading a file of 0.3 MB, and so
-the loading of our kernels. With --cold it includes only the imports. Needs Linux.
+Files are unpacked first. Each reading has a fresh process, whose start-up includes reading two tiny files in the
+way that large ones are read, and so the loading of our kernels. With --cold it includes only the imports.
+Needs Linux.
 """
 
 import argparse
@@ -38,7 +39,10 @@ def measure(reader: str, path: str, *warm_up: str) -> None:
             highs.readModel(file)
             return highs.getNumRow(), highs.getNumCol()
     else:
+        from daskdecomp.formats import bulk
         from daskdecomp.formats.read import read_model
+
+        bulk.LARGE, large = 0, bulk.LARGE
 
         def read(file):
             return read_model(file).A.shape
@@ -46,6 +50,8 @@ def measure(reader: str, path: str, *warm_up: str) -> None:
     warnings.simplefilter("ignore")
     for file in warm_up:
         read(file)
+    if reader != "highs":
+        bulk.LARGE = large
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     size, started = megabytes("VmRSS"), time.process_time()
     shape = read(path)
@@ -58,9 +64,9 @@ def run(reader: str, *files: Path) -> dict:
 
 
 def small_files(folder: Path) -> list[Path]:
-    lp, mps, columns = folder / "warm-up.lp", folder / "warm-up.mps", [f"column_{k:020}" for k in range(10_000)]
-    lp.write_text("min\n" + "".join(f" + 2 {name}\n" for name in columns) + "end\n")
-    mps.write_text("ROWS\n N c\nCOLUMNS\n" + "".join(f" {name} c 2\n" for name in columns) + "ENDATA\n")
+    lp, mps = folder / "warm-up.lp", folder / "warm-up.mps"
+    lp.write_text("min\n 2 x\nend\n")
+    mps.write_text("ROWS\n N c\nCOLUMNS\n x c 2\nENDATA\n")
     return [lp, mps]
 
 

@@ -19,11 +19,12 @@ from daskdecomp.formats import scanning
 from daskdecomp.formats.bounds import StatedBounds
 from daskdecomp.formats.names import PackedNames
 from daskdecomp.formats.text import INFINITE_BOUND, Numbers, Source
+from daskdecomp.runtime.watch import heed
 
 T = TypeVar("T")
 
 CHUNK = 2**18  # characters; more spreads the cost of each array operation, and fewer stay in the cache
-LARGE = 2**18  # characters; a shorter file is read line by line before the kernels could be loaded
+LARGE = 2**20  # characters; a shorter file is read line by line in less time than the kernels take to compile
 
 # Blanks outside ASCII, typeset signs, and letters whose other case is ASCII.
 _SPECIAL = re.compile(
@@ -83,6 +84,7 @@ class Words(NamedTuple):
 
     def numbers(self) -> np.ndarray:
         """Their values, which may be infinite."""
+        heed("reading")
         values, long = np.empty(self.starts.size), np.empty(len(self.data) + self.starts.size, np.uint8)
         used = scanning.parse_numbers(self.codes, self.starts, self.ends, values, long)
         values[np.isinf(values)] = np.fromiter(map(float, long[:used].tobytes().split()), float)
@@ -140,6 +142,7 @@ class NameTable:
 
     def find(self, words: Words, add: bool = False) -> np.ndarray:
         """The number of each word, or -1 for one that is neither known nor to be added."""
+        heed("reading")
         places = np.empty(words.starts.size, np.int64)
         names, size = (places.size, int((words.ends - words.starts).sum())) if add else (0, 0)
         if self._slots.size <= (needed := 4 * (len(self) + names) // 3):

@@ -184,7 +184,8 @@ LARGE = {
         ("mps", " $x c 1\n", " x c 1.O\n", "line 12005: '1.O' is not a number"),
     ],
 )
-def test_a_large_file_is_read_by_line_only_if_unusual_or_wrong(write, suffix, unusual, wrong, message):
+def test_a_large_file_is_read_by_line_only_if_unusual_or_wrong(write, monkeypatch, suffix, unusual, wrong, message):
+    monkeypatch.setattr(bulk, "LARGE", 2**18)
     usual = read_model(write(f"a.{suffix}", LARGE[suffix].format("")))
     other = read_model(write(f"a.{suffix}", LARGE[suffix].format(unusual)))
     assert isinstance(usual.column_names, PackedNames) and isinstance(other.column_names, list)
