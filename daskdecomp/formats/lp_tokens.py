@@ -42,6 +42,7 @@ _TOKENS = {
 # At the start of a line, signs before a colon can only be part of a label.
 _LABEL = re.compile(rf"\s*+ ( {_START} (?: [^\s<>=:] | :(?=[0-9]) )*+ ) (?= : (?!\S) )", re.VERBOSE)
 _HYPHENATED = re.compile(rf"(?<!\S) [+-]? (?![0-9.]) ( {_NAME} - [^\s<>=+]++ ) (?<!:) (?!\S)", re.VERBOSE)
+_NUMBER_FIRST = re.compile(r"(?<!\S) [0-9]++ \.?+ [0-9]*+ (?: [eE] [+-]?+ [0-9]++ )?+ [^\s:=]++ (?!\S)", re.VERBOSE)
 _PLAIN_NAME = re.compile(_NAME, re.VERBOSE)
 _GUROBI_HEADING = "LP format - for model browsing"
 _LONG_LINE = 2**14  # characters; the tokens of a longer one are not listed all at once
@@ -121,6 +122,9 @@ class Tokens:
             ended = ended or code.strip().lower() == "end"
             if "-" in code and not (self.spaced or ended):
                 self._check_hyphens(code, number)
+            if self.spaced and not ended and (word := _NUMBER_FIRST.search(code, start)):
+                message = "{} is read as a number and what follows, though Gurobi takes it for one name"
+                self.source.warn(message, word[0], number)
             short = len(code) < _LONG_LINE
             for text in token.findall(code, start) if short else heeding(m[0] for m in token.finditer(code, start)):
                 yield number, _SPELLINGS.get(text, text)

@@ -179,7 +179,8 @@ def split_tokens(
             if end:
                 kind = NAME
             elif _is_digit(text[start]) or (kind == POINT and _is_digit(text[p])):
-                kind, end = NUMBER, _number_end(text, start)
+                end = _number_end(text, start)
+                kind = DOUBTFUL if spaced and not _ends_word(text[end]) else NUMBER
             else:
                 whole = spaced and kind != POINT and (first or _is_blank(text[start - 1]))
                 end = (_spaced_name_end(text, p) if whole else 0) or _name_end(text, p)

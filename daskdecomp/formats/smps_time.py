@@ -30,6 +30,7 @@ def _parse(records: Records, core: MpsFile) -> Stages:
     for keyword, _ in records.sections():
         if keyword == "PERIODS":
             for fields in records.body():
+                fields = fields[:3] if fields[3:] and fields[3].startswith("$") else fields
                 if len(fields) not in (1, 3) and fields[0]:
                     raise wrong_fields(fields, "a column, a row and a period")
                 _add_period(periods, fields[-1])

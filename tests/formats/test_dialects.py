@@ -39,6 +39,11 @@ def test_a_hyphen_that_cannot_subtract_is_part_of_a_name(write, tail):
         read_model(write("a.lp", f"min\n gas-a\n{tail}\nbounds\n gas-a fre\nend"))
 
 
+def test_a_name_of_gurobi_that_starts_like_a_number_warns(write):
+    with pytest.warns(UserWarning, match="line 4: '2030_x' is read as a number and what follows"):
+        assert read_model(write("a.lp", f"{GUROBI}min\n 1e-05 y + 2030_x\nend")).c.tolist() == [1e-5, 2030]
+
+
 def test_a_file_of_gurobi_edited_without_blanks(write):
     model = read_model(write("a.lp", f"{GUROBI}min\n [ x^2 ]/2\nst\n c:x-y>=1\nend"))
     assert (model.column_names, model.A.toarray().tolist(), model.Q[0, 0]) == (["x", "y"], [[1, -1]], 1)
