@@ -35,8 +35,8 @@ def _pattern(text: str) -> re.Pattern[bytes]:
     parts = {
         "TERM": r"(?: n?x | n | \[ (?: [+-]? PRODUCT (?: [+-] PRODUCT )*+ )? \] /n )",
         "PRODUCT": r"n?x (?: \^n | \*x )",
-        "SUM": r"[+-]?n?x (?: [+-]n?x )*+",
-        "LIMIT": r"[+-]?[ni]",
+        "SUM": r"[+-]?+ n?+ x (?: [+-] n?+ x )*+",
+        "LIMIT": r"[+-]?+ [ni]",
     }
     for name, part in parts.items():
         text = text.replace(name, part)

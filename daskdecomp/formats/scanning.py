@@ -3,7 +3,11 @@
 Every text ends with a newline, so a loop that stops at a blank needs no other limit.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from daskdecomp.jit import at, exact_inline_kernel, exact_kernel
 
@@ -20,6 +24,23 @@ _FNV_PRIME = np.uint64(0x100000001B3)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _HASH_SHIFT = np.uint64(33)  # leaves 31 bits
 _LOW_HALF = 2**32 - 1
+_AHEAD = 16  # words; enough for a slot to arrive from memory before its turn
+
+
+def _fetch(context: Any, pointer: Any) -> Any:
+    """In a kernel, start to load what `pointer` points to, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, number = builder.bitcast(args[0], cgutils.voidptr_t), cgutils.int32_t
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # to read, to keep, data
+        return context.get_dummy_value()
+
+    return types.none(pointer), generate
+
+
+_prefetch: Any = intrinsic(_fetch)
 
 
 @exact_inline_kernel
@@ -257,7 +278,7 @@ def find_names(
     Name k is letters[offsets[k]:offsets[k + 1]] less a newline. A slot in use holds its hash above k + 1.
     """
     text, known, mask = at(data, 0), at(letters, 0), slots.size - 1
-    for k in range(starts.size):  # a loop of its own, so that the next one's waits for memory overlap
+    for k in range(starts.size):  # all hashes first, so that slots can be fetched ahead
         hashed = np.uint64(0)  # unsigned, as only then may a product overflow
         for p in range(starts[k], ends[k]):
             hashed = (hashed ^ text[p]) * _FNV_PRIME
@@ -265,6 +286,7 @@ def find_names(
     for k in range(starts.size):
         start, size, code = starts[k], ends[k] - starts[k], places[k]
         slot, place = code & mask, -1
+        _prefetch(at(slots, places[min(k + _AHEAD, starts.size - 1)] & mask))
         while place < 0 and slots[slot] != 0:
             if slots[slot] >> 32 == code:
                 other = (slots[slot] & _LOW_HALF) - 1
