@@ -74,6 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--cold", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3, help="the readers take turns, and each one's best counts")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
@@ -87,7 +88,9 @@ def main() -> None:
             plain = Path(folder, file.stem if file.suffix in OPENERS else file.name)
             with OPENERS.get(file.suffix, open)(file, "rb") as source, plain.open("wb") as target:
                 shutil.copyfileobj(source, target)
-            ours, highs = (run(reader, plain, *([] if options.cold else warm_up)) for reader in ("ours", "highs"))
+            first = [] if options.cold else warm_up
+            turns = [(run("ours", plain, *first), run("highs", plain, *first)) for _ in range(options.repeats)]
+            ours, highs = (min(runs, key=lambda found: found["seconds"]) for runs in zip(*turns, strict=True))
             speeds.append(highs["seconds"] / ours["seconds"])
             memories.append(ours["memory"] / max(highs["memory"], 0.1))
             print(

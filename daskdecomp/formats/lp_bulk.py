@@ -82,11 +82,10 @@ class _Tokens(NamedTuple):
         places, right, ends = comparisons
         limits, kinds = as_bounds(self.values[ends]), self.kinds[places]
         limits = np.where(self.before(ends) == MINUS, -limits, limits)
-        sides = np.full((2, count), math.nan)
+        sides = np.full((2, count + 1), math.nan)  # the last place takes the limits that are of the other side
         for side, kind in zip(sides, (GREATER, LESS), strict=True):
-            chosen = (kinds == EQUAL) | ((kinds == kind) == right)
-            side[owners[chosen]] = limits[chosen]
-        return sides
+            side[np.where((kinds == EQUAL) | ((kinds == kind) == right), owners, count)] = limits
+        return sides[:, :count]
 
 
 def _is_comparison(kinds: np.ndarray) -> np.ndarray:
@@ -140,9 +139,9 @@ class _Parser:
         codes = np.frombuffer(data, np.uint8)
         count = scanning.split_tokens(codes, self.spaced, _KEYWORDS, kinds, starts, ends, lines)
         kinds, lines, words = kinds[:count], np.int64(line) + lines[:count], Words(data, starts[:count], ends[:count])
-        tokens = _Tokens(kinds, np.full(count, math.inf), np.diff(lines, prepend=0) > 0)
+        tokens = _Tokens(kinds, np.full(count, math.inf), np.append(True, lines[1:] > lines[:-1])[:count])
         labels = np.flatnonzero((kinds[1:] == COLON) & ~tokens.leading[1:])
-        require(np.isin(kinds[labels], (NAME, _KEYWORD, _INFINITY, _FREE)))
+        require(not kinds[labels].tobytes().translate(None, b"xKif"))
         kinds[labels] = _LABEL
         start = 0
         if self.section is None and count:
