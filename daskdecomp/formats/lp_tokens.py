@@ -30,7 +30,7 @@ _WORD = rf"(?<!\S) (?![0-9.]) {_START} [^\s=]*+ (?<!:) (?!\S)"
 _TOKEN = r"""
       [0-9] [^\s+\-*^/:\[\]<>=]{0,255}+ (?=:)  # a label may start with a digit
     | (?: [0-9]++ \.?+ [0-9]*+ | \. [0-9]++ ) (?: [eE] [+-]?+ [0-9]++ )?+
-    | (?i: subject\s++to | such\s++that | semi-continuous | general\s++constraints | user\s++cuts
+    | (?i: subject\s++to | such\s++that | semi-continuous | multi-objectives | general\s++constraints | user\s++cuts
          | lazy\s++constraints (?: \s++ [123] (?=\s*+$) )? ) (?!\S)
     | NAME
     | [<>]=?+ | =[<>=]?+ | -> | \S
@@ -42,6 +42,7 @@ _TOKENS = {
 # At the start of a line, signs before a colon can only be part of a label.
 _LABEL = re.compile(rf"\s*+ ( {_START} (?: [^\s<>=:] | :(?=[0-9]) )*+ ) (?= : (?!\S) )", re.VERBOSE)
 _HYPHENATED = re.compile(rf"(?<!\S) [+-]? (?![0-9.]) ( {_NAME} - [^\s<>=+]++ ) (?<!:) (?!\S)", re.VERBOSE)
+_NUMBER_FIRST = re.compile(r"(?<!\S) [0-9]++ \.?+ [0-9]*+ (?: [eE] [+-]?+ [0-9]++ )?+ [^\s:=]++ (?!\S)", re.VERBOSE)
 _PLAIN_NAME = re.compile(_NAME, re.VERBOSE)
 _GUROBI_HEADING = "LP format - for model browsing"
 _LONG_LINE = 2**14  # characters; the tokens of a longer one are not listed all at once
@@ -107,7 +108,7 @@ class Tokens:
         return Refusal(f"expected {expected}{after}, not {quote(self.text)}", self.line)
 
     def _scan(self) -> Iterator[tuple[int, str]]:
-        number, token = 1, _TOKENS[self.spaced]
+        number, token, ended = 1, _TOKENS[self.spaced], False
         for number, line in self.source.lines:
             code = line.partition("\\")[0]
             if not code.isascii() and (sign := _TYPESET.search(code)):
@@ -118,8 +119,12 @@ class Tokens:
             if ":" in code and (label := _LABEL.match(code)):
                 start = label.end()
                 yield number, label[1]
-            if "-" in code and not self.spaced:
+            ended = ended or code.strip().lower() == "end"
+            if "-" in code and not (self.spaced or ended):
                 self._check_hyphens(code, number)
+            if self.spaced and not ended and (word := _NUMBER_FIRST.search(code, start)):
+                message = "{} is read as a number and what follows, though Gurobi takes it for one name"
+                self.source.warn(message, word[0], number)
             short = len(code) < _LONG_LINE
             for text in token.findall(code, start) if short else heeding(m[0] for m in token.finditer(code, start)):
                 yield number, _SPELLINGS.get(text, text)

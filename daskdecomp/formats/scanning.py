@@ -3,7 +3,11 @@
 Every text ends with a newline, so a loop that stops at a blank needs no other limit.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from daskdecomp.jit import at, exact_inline_kernel, exact_kernel
 
@@ -20,6 +24,23 @@ _FNV_PRIME = np.uint64(0x100000001B3)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _HASH_SHIFT = np.uint64(33)  # leaves 31 bits
 _LOW_HALF = 2**32 - 1
+_AHEAD = 16  # words; enough for a slot to arrive from memory before its turn
+
+
+def _fetch(context: Any, pointer: Any) -> Any:
+    """In a kernel, start to load what `pointer` points to, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, number = builder.bitcast(args[0], cgutils.voidptr_t), cgutils.int32_t
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # to read, to keep, data
+        return context.get_dummy_value()
+
+    return types.none(pointer), generate
+
+
+_prefetch: Any = intrinsic(_fetch)
 
 
 @exact_inline_kernel
@@ -34,14 +55,12 @@ def _is_digit(c: int) -> bool:
 
 
 @exact_kernel
-def split_lines(
-    data: np.ndarray, line: int, starts: np.ndarray, ends: np.ndarray, firsts: np.ndarray, numbers: np.ndarray
-) -> int:
-    """The words of MPS lines less comments, and for each line with any, its first word and its number after `line`.
+def split_lines(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, firsts: np.ndarray, numbers: np.ndarray) -> int:
+    """The words of MPS lines less comments, and for each line with any, its first word and its number from 1.
 
     Returns the number of such lines, or -1 at a $ that may or may not start a comment.
     """
-    text, p, words, lines = at(data, 0), 0, 0, 0
+    text, p, line, words, lines = at(data, 0), 0, 0, 0, 0
     while p < data.size:
         line += 1
         first, comment = words, text[p] == STAR
@@ -75,7 +94,7 @@ def _ends_word(c: int) -> bool:
 def _is_operator(c: int) -> bool:
     """Less the slash, which may be inside a name."""
     if c <= GREATER:
-        return c >= LESS or c == COLON or c == MINUS or STAR <= c <= PLUS
+        return c >= LESS or c in (COLON, MINUS) or STAR <= c <= PLUS
     return OPEN_SQUARE <= c <= CARET and c != BACKSLASH
 
 
@@ -150,7 +169,6 @@ def _name_kind(text: np.ndarray, start: int, end: int, keywords: np.ndarray) -> 
 @exact_kernel
 def split_tokens(
     data: np.ndarray,
-    line: int,
     spaced: bool,
     keywords: np.ndarray,
     kinds: np.ndarray,
@@ -158,8 +176,8 @@ def split_tokens(
     ends: np.ndarray,
     lines: np.ndarray,
 ) -> int:
-    """The tokens of LP lines from number `line` on, as in lp_tokens.py, but with a run of signs as one."""
-    text, p, count, first = at(data, 0), 0, 0, True
+    """The tokens of LP lines numbered from 0, as in lp_tokens.py, but with a run of signs as one."""
+    text, p, line, count, first = at(data, 0), 0, 0, 0, True
     while p < data.size:
         kind, start, end = text[p], p, p + 1
         p += 1
@@ -182,7 +200,8 @@ def split_tokens(
             if end:
                 kind = NAME
             elif _is_digit(text[start]) or (kind == POINT and _is_digit(text[p])):
-                kind, end = NUMBER, _number_end(text, start)
+                end = _number_end(text, start)
+                kind = DOUBTFUL if spaced and not _ends_word(text[end]) else NUMBER
             else:
                 whole = spaced and kind != POINT and (first or _is_blank(text[start - 1]))
                 end = (_spaced_name_end(text, p) if whole else 0) or _name_end(text, p)
@@ -202,7 +221,7 @@ def parse_numbers(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, values
     """
     text, used = at(data, 0), 0
     for k in range(starts.size):
-        p, end = starts[k], ends[k]
+        p, end = np.int64(starts[k]), np.int64(ends[k])
         sign = -1.0 if text[p] == MINUS else 1.0
         if text[p] == MINUS or text[p] == PLUS:
             p += 1
@@ -259,7 +278,7 @@ def find_names(
     Name k is letters[offsets[k]:offsets[k + 1]] less a newline. A slot in use holds its hash above k + 1.
     """
     text, known, mask = at(data, 0), at(letters, 0), slots.size - 1
-    for k in range(starts.size):  # a loop of its own, so that the next one's waits for memory overlap
+    for k in range(starts.size):  # all hashes first, so that slots can be fetched ahead
         hashed = np.uint64(0)  # unsigned, as only then may a product overflow
         for p in range(starts[k], ends[k]):
             hashed = (hashed ^ text[p]) * _FNV_PRIME
@@ -267,10 +286,12 @@ def find_names(
     for k in range(starts.size):
         start, size, code = starts[k], ends[k] - starts[k], places[k]
         slot, place = code & mask, -1
+        _prefetch(at(slots, places[min(k + _AHEAD, starts.size - 1)] & mask))
         while place < 0 and slots[slot] != 0:
             if slots[slot] >> 32 == code:
                 other = (slots[slot] & _LOW_HALF) - 1
-                if offsets[other + 1] - offsets[other] == size + 1 and _same(at(text, start), at(known, offsets[other]), size):
+                offset = offsets[other]
+                if offsets[other + 1] == offset + size + 1 and _same(at(text, start), at(known, offset), size):
                     place = other
             slot = (slot + 1) & mask
         if place < 0 and add:
