@@ -1,6 +1,7 @@
 """Write the frozen stores of a new format version.
 
     python storage/freeze.py storage/v1
+    python storage/freeze.py storage/files --battery NAME
 
 A released version's stores are never written again: tests/engine/test_frozen_stores.py shows by them that
 old stores still open. The models are small enough to solve on paper, and that test has the answers.
@@ -45,10 +46,35 @@ def terms(store: Path) -> ddc.Problem:
     return ddc.Problem.from_blocks(blocks, 4, 4, store)
 
 
+def storage_file(path: Path) -> Path:
+    """A battery over 24 hours, written as modelling tools do: free variables, and each bound as a row.
+
+    Demand is 1 and costs 1 and 3 by turns. A unit of capacity costs 10, and saves 2 twelve times.
+    """
+    hours = range(24)
+    lines = ["Minimize", " 10 size " + " ".join(f"+ {1 + 2 * (t % 2)} buy{t}" for t in hours), "Subject To"]
+    for t in hours:
+        lines += [f" balance{t}: buy{t} + level{(t - 1) % 24} - level{t} = 1", f" full{t}: level{t} - size <= 0"]
+        lines += [f" empty{t}: level{t} >= 0", f" selling{t}: buy{t} >= 0"]
+    names = ["size", *(f"{kind}{t}" for t in hours for kind in ("buy", "level"))]
+    path.write_text("\n".join([*lines, "Bounds", *(f" {name} free" for name in names), "End", ""]))
+    return path
+
+
+def from_file(folder: Path, name: str) -> None:
+    made = ddc.Problem.read(storage_file(folder / "battery.lp"))
+    ddc.solve(made, tol=1e-9).to_zarr(folder / f"{name}-result.zarr")
+    ddc.solve(made, tol=1e-9, checkpoint=folder / f"{name}-checkpoint.zarr", max_iter=2)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--battery", metavar="NAME", help="add a result and a checkpoint of a model file instead")
+    arguments = parser.parse_args()
+    folder = arguments.folder
+    if arguments.battery:
+        return from_file(folder, arguments.battery)
     folder.mkdir(parents=True)
     scenarios(folder / "scenarios.zarr")
     terms(folder / "terms.zarr")

@@ -72,7 +72,18 @@ def inspect(arguments: Namespace) -> int:
 def convert(arguments: Namespace) -> int:
     if is_store(arguments.path):
         raise InputError(f"{arguments.path} is not a model file; a store is copied like any other directory")
-    if outputs.ending(arguments.store) in (".mps", ".qps", ".lp", ".cor", ".dec", ".csv", ".gz", ".bz2", ".xz"):
+    if outputs.ending(arguments.store) in (
+        ".mps",
+        ".qps",
+        ".lp",
+        ".cor",
+        ".smps",
+        ".dec",
+        ".csv",
+        ".gz",
+        ".bz2",
+        ".xz",
+    ):
         raise InputError(f"{arguments.store}: convert writes Zarr stores only; give a name such as model.zarr")
     with _problem(arguments) as problem:
         return _written(problem, arguments)

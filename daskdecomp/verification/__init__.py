@@ -90,12 +90,15 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
     with np.errstate(all="ignore"):
         sweep.run(catalog, checks)
         objective, errors, failures = catalog.sense * point.value + catalog.offset, point.errors(), []
+        (gap, primal), doubt = (0.0, 0.0), 0.0
         if spread.applies(catalog) and np.isfinite(errors).all():
-            gap, primal = spread.errors(catalog, sweep.answer(catalog, result))
-            if "test" in result._values:
-                errors = max(errors[0], gap), max(errors[1], primal), errors[2]
-            elif status == "optimal" and max(gap, primal) > math.sqrt(tol):  # an earlier release's result, and far off
-                failures.append(f"by the variables' spreads, the error is {max(gap, primal):.2e}; solve it again")
+            (gap, primal), doubt = spread.errors(catalog, sweep.answer(catalog, result))
+    if "test" in result._values:
+        errors = max(errors[0], gap), max(errors[1], primal), errors[2]
+    elif status == "optimal" and max(gap, primal) > math.sqrt(tol):  # an earlier release's result, and far off
+        failures.append(f"by the variables' spreads, the error is {max(gap, primal):.2e}; solve it again")
+    if status in _LIMITS and max(np.add(errors, point.roundings())) + doubt < 0.9 * result.tol:
+        failures.append(f"the status is {status}, but the point is optimal")
     if status in _RAYS:
         objective = catalog.sense * (math.inf if status == "infeasible" else -math.inf)
         failures += ray.failures()
@@ -138,8 +141,6 @@ def _false_claims(
             yield f"the {label} is {error:.2e}, above the tolerance {tol:g}"
         elif not error <= 1.05 * claimed + rounding + 0.01 * min(tol, result.tol):
             yield f"the {label} is given as {claimed:.2e}, but is {error:.2e}"
-    if result.status in _LIMITS and max(np.add(errors, roundings)) < 0.9 * result.tol:
-        yield f"the status is {result.status}, but the point is optimal"
 
 
 def _stray_copies(catalog: Catalog, result: Result) -> list[str]:

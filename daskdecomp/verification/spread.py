@@ -11,15 +11,16 @@ from daskdecomp.verification import sweep
 from daskdecomp.verification.errors import carrying_bounds, largest
 from daskdecomp.verification.sweep import Sums
 
-_ROUNDING = 4e-15
+# The solver allows 4e-15 of the terms for rounding. Sums in another order differ from its own by the rest.
+_ROUNDING, _REORDERED = 5e-15, 2e-15
 
 
 def applies(catalog: Catalog) -> bool:
     return not {"operators", "Chunked"} & catalog.traits
 
 
-def errors(catalog: Catalog, answer: sweep.Points) -> tuple[float, float]:
-    """Two passes: the first finds the extent of the whole model, which the spreads of the second need."""
+def errors(catalog: Catalog, answer: sweep.Points) -> tuple[tuple[float, float], float]:
+    """Both errors, and how much larger the solver may have found one. A first pass finds the extent of the model."""
 
     def ones(part: Partition, start: int) -> Point:
         return Point(np.ones(part.n), np.zeros(part.p))
@@ -30,7 +31,9 @@ def errors(catalog: Catalog, answer: sweep.Points) -> tuple[float, float]:
     latest = _Latest()
     sweep.run(catalog, [(ones, latest), (answer, extent := _Extent(latest))])
     sweep.run(catalog, [(spreads, latest), (answer, found := _Errors(latest))])
-    return largest((found.gap - found.rounding) / found.worth) if found.worth > 0 else 0.0, found.primal
+    worth = found.worth or math.inf
+    doubt = _REORDERED * largest(found.gap_size / worth, found.primal_size)
+    return (largest((found.gap - _ROUNDING * found.gap_size) / worth), found.primal), doubt
 
 
 class _Latest:
@@ -75,13 +78,14 @@ class _Extent:
 class _Errors:
     def __init__(self, spreads: _Latest) -> None:
         self._spreads = spreads
-        self.primal = self.gap = self.rounding = self.worth = 0.0
+        self.primal = self.primal_size = self.gap = self.gap_size = self.worth = 0.0
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         (x, y), spread = point, self._spreads.x
         violation = np.maximum(part.row_lower - activity.value, activity.value - part.row_upper)
-        excess = violation - _ROUNDING * activity.size
-        self.primal = largest(self.primal, excess / np.maximum(self._spreads.rows, 1e-300))
+        rows = np.maximum(self._spreads.rows, 1e-300)
+        self.primal = largest(self.primal, (violation - _ROUNDING * activity.size) / rows)
+        self.primal_size = largest(self.primal_size, activity.size / rows)
         if part.terms:
             self.worth = math.inf
             return
@@ -95,4 +99,4 @@ class _Errors:
         self.gap += np.abs(reduced) @ np.where(carried, np.abs(x - bound), spread)
         side = np.where(y > 0, part.row_lower, part.row_upper)
         self.gap += np.abs(y) @ np.abs(activity.value - np.where(np.isinf(side), 0, side))
-        self.rounding += _ROUNDING * (size @ spread + np.abs(y) @ activity.size + np.abs(reduced) @ np.abs(x))
+        self.gap_size += size @ spread + np.abs(y) @ activity.size + np.abs(reduced) @ np.abs(x)

@@ -15,6 +15,7 @@ import daskdecomp as ddc
 from daskdecomp.store.header import FORMAT_VERSION
 
 ROOT = Path(__file__).resolve().parents[2]
+FILES = ROOT / "storage" / "files"
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -46,6 +47,20 @@ def test_the_checkpoint(frozen, tmp_path):
     checkpoint, seen = shutil.copytree(frozen / "checkpoint.zarr", tmp_path / "c"), []
     check(ddc.solve(ddc.Problem.open(frozen / "problem.zarr"), tol=1e-9, checkpoint=checkpoint, callback=seen.append))
     assert seen[0].iteration == 3
+
+
+@pytest.mark.parametrize("name", ["whole", "presolved"])
+@pytest.mark.parametrize("stored", [False, True])
+def test_what_was_saved_for_a_model_file_serves_when_it_is_read_again(tmp_path, name, stored):
+    """ "whole" is from before presolve. A battery of size 1 moves all 24 units to the cheap hours."""
+    problem = ddc.Problem.read(FILES / "battery.lp", store=tmp_path / "p" if stored else None)
+    earlier, seen = ddc.Result.open(FILES / f"{name}-result.zarr"), []
+    assert ddc.verify(problem, earlier) and ddc.verify(FILES / "battery.lp", earlier)
+    checkpoint = shutil.copytree(FILES / f"{name}-checkpoint.zarr", tmp_path / "c")
+    resumed = ddc.solve(problem, tol=1e-9, checkpoint=checkpoint, callback=seen.append)
+    assert seen[0].iteration == 3
+    for result in (earlier, resumed, ddc.solve(problem, tol=1e-9, warm_start=earlier)):
+        assert (result.status, result.objective) == ("optimal", pytest.approx(34))
 
 
 def test_shared_variables_and_tiles(frozen):
