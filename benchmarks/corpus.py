@@ -21,7 +21,7 @@ CLAIMS = ("optimal", "infeasible", "unbounded")
 
 
 def solvers(args):
-    found = {"daskdecomp": rivals.daskdecomp}
+    found = {"daskdecomp": functools.partial(rivals.daskdecomp, presolve=args.presolve)}
     for algorithm in ("simplex", "ipm") if args.speed else ("choose",):
         name = f"HiGHS {algorithm}".removesuffix(" choose")
         found[name] = functools.partial(rivals.highs, algorithm=algorithm, seconds=args.limit)
@@ -67,6 +67,7 @@ def main():
     parser.add_argument("sets", nargs="+")
     parser.add_argument("--speed", action="store_true", help="tol 1e-6, and each peer's algorithms apart; else 1e-8")
     parser.add_argument("--limit", type=float, default=20, help="seconds for a peer on one model")
+    parser.add_argument("--no-presolve", dest="presolve", action="store_false", help="ours only")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     rivals.warm_up()

@@ -3,7 +3,6 @@
 import multiprocessing
 import time
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,8 @@ import scipy.sparse as sp
 from out_of_core import peak_bytes
 
 import daskdecomp as ddc
+from daskdecomp.model.flat import Structure
+from daskdecomp.model.matrices import checked_model
 
 
 class Timed(NamedTuple):
@@ -69,11 +70,10 @@ def _minimising(model):
     return sense, sense * model.c, sp.csc_array((model.c.size,) * 2) if model.Q is None else sense * model.Q
 
 
-def daskdecomp(model, tol):
+def daskdecomp(model, tol, one_block=False, **options):
     """`from_matrices` has no argument for the objective's constant, which counts in the stopping test of a file."""
-    ranges, bounds = (model.row_lower, model.row_upper), (model.lower, model.upper)
-    problem = ddc.Problem.from_matrices(model.c, model.A, *ranges, bounds, model.Q, None, model.maximize)
-    result = ddc.solve(ddc.Problem(replace(problem._catalog, offset=model.offset)), tol=tol)
+    structure = Structure(np.zeros(0, int), np.zeros(0, int)) if one_block else None
+    result = ddc.solve(ddc.Problem._from_flat(checked_model(model), structure, None, False, None), tol=tol, **options)
     result.x.compute()
     return result.status, result.objective
 

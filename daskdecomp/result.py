@@ -19,8 +19,6 @@ from daskdecomp.store.results import read_result, write_result
 from daskdecomp.store.vectors import Vector
 
 _NUMBERS = ("objective", "gap", "primal_residual", "dual_residual", "tol", "seconds")
-# Results that name no version were measured by sizes alone, and not also by spreads: see docs/answers.md.
-TEST_VERSION = 2
 
 
 @dataclass(frozen=True)

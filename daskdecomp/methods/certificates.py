@@ -20,7 +20,8 @@ from daskdecomp.kernels.products import Products
 from daskdecomp.methods import rewriting
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior.method import InteriorPoint
-from daskdecomp.methods.measure import Yardstick, measure, point_of, root_products, sum_products
+from daskdecomp.methods.measure import Yardstick, point_of, root_products, sum_products
+from daskdecomp.methods.spread import confirm
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point, as_array
 from daskdecomp.model.terms import L1
@@ -58,7 +59,7 @@ def find_proof(method: Method, root: Point, must_stop: Callable[[], bool]) -> Pr
         _auxiliary(method, rewriting.without_objective, softness, must_stop) for softness in (_SOFTNESS, 0.0)
     ):
         if report.quality.primal <= 0.1 * tol:
-            found, point = measure(engine, *helper.expose("iterate", report.root))
+            found, point, _ = confirm(engine, *helper.expose("iterate", report.root))
             if found.primal <= tol:
                 feasible = point
                 engine.alias("feasible", "answer")

@@ -1,4 +1,4 @@
-"""The one stopping test, in a partition's half and the client's half, so that methods can fuse it into a pass."""
+"""The stopping test by sizes, in a partition's half and the client's half, so that methods can fuse it into a pass."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,6 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective, optimality
 from daskdecomp.kernels.objective import Slope
 from daskdecomp.kernels.products import Products, add_coupling_operators, add_squares, products
-from daskdecomp.methods import spread
 from daskdecomp.model.catalog import Summary
 from daskdecomp.model.partition import Partition, Point, auxiliary
 from daskdecomp.model.squares import Chunked, RowChunk
@@ -89,7 +88,7 @@ def quality(totals: Totals, scale: Yardstick) -> Quality:
 
 
 def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point] | None = None) -> tuple[Quality, Point]:
-    """Judge a point on the user's data, after projecting it. It is left in the slot "answer".
+    """Judge a point on the user's data by sizes, in one pass, after projecting it. It is left in the slot "answer".
 
     `points`, one for each partition, are first put in the slot.
     """
@@ -101,48 +100,7 @@ def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point] | No
     totals = engine.round("check-optimality", _measure, slot, root, scale.unit, chunked, each=points)
     with np.errstate(all="ignore"):
         _judge_answer(data, root, root_products(data, root, totals), scale.unit, totals)
-    found = quality(totals, scale)
-    if np.isfinite(found.worst) and not {"operators", "Chunked"} & engine.catalog.traits:
-        with np.errstate(all="ignore"):
-            gap, primal = _by_spread(engine, root)
-        found = found._replace(gap=max(found.gap, gap), primal=max(found.primal, primal))
-    return found, root
-
-
-def _by_spread(engine: Engine, root: Point) -> tuple[float, float]:
-    data = engine.catalog.root
-    totals = engine.round("check-spread", _extent, root)
-    activity, norms = root_products(data, root, totals).activity[0], _root_sizes(data, np.ones(data.n), totals)
-    spread.add_extent(data, root.x, activity, norms, totals)
-    gauge = spread.gauge(totals)
-    own = spread.spreads(data, root.x, gauge)
-    totals = engine.round("check-spread", _spread_errors, root, own, gauge)
-    spread.add_errors(data, root, root_products(data, root, totals), own, _root_sizes(data, own, totals), totals)
-    return spread.errors(totals)
-
-
-def _sizes(data: Partition, x: np.ndarray, shared: np.ndarray, m: int, totals: Totals) -> np.ndarray:
-    """|M| x for a partition's rows. Its share for the root's m rows goes into `totals`."""
-    own, border = products(data, Point(x, np.zeros(data.p)), Point(shared, np.zeros(m)))
-    totals.array("sizes", m)[data.coupling_rows] += border.activity[1]
-    return own.activity[1]
-
-
-def _root_sizes(data: Partition, x: np.ndarray, totals: Totals) -> np.ndarray:
-    return products(data, Point(x, np.zeros(data.p)), None)[0].activity[1] + totals.get("sizes", 0)
-
-
-def _extent(part: Part, totals: Totals, root: Point) -> None:
-    data, point = part.data, part["answer"]
-    norms = _sizes(data, np.ones(data.n), np.ones(root.x.size), root.y.size, totals)
-    spread.add_extent(data, point.x, sum_products(data, point, root, totals).activity[0], norms, totals)
-
-
-def _spread_errors(part: Part, totals: Totals, root: Point, shared: np.ndarray, gauge: spread.Gauge) -> None:
-    data, point = part.data, part["answer"]
-    own = spread.spreads(data, point.x, gauge)
-    sizes = _sizes(data, own, shared, root.y.size, totals)
-    spread.add_errors(data, point, sum_products(data, point, root, totals), own, sizes, totals)
+    return quality(totals, scale), root
 
 
 def _projected(part: Part, slot: str) -> Point:

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective, optimality
-from daskdecomp.kernels.products import Products
+from daskdecomp.kernels.products import Products, products
+from daskdecomp.methods.measure import Quality, measure, root_products, sum_products
 from daskdecomp.model.partition import Partition, Point
 
 # A spread is at most this, or this share of x: further than that, a bound says little of the accuracy that is meant.
@@ -25,7 +28,60 @@ class Gauge(NamedTuple):
     """Added to every spread. It is 1, or the size of x and of all bounds if that is smaller."""
 
 
-def add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.ndarray, totals: Totals) -> None:
+class Confirmed(NamedTuple):
+    quality: Quality
+    root: Point
+    gauge: Gauge | None
+    """None if the test by spreads does not apply."""
+
+
+def confirm(engine: Engine, slot: str, root: Point) -> Confirmed:
+    """The whole stopping test: `measure`, and then two passes more. The point is left in the slot "answer"."""
+    found, root = measure(engine, slot, root)
+    if not np.isfinite(found.worst) or {"operators", "Chunked"} & engine.catalog.traits:
+        return Confirmed(found, root, None)
+    with np.errstate(all="ignore"):
+        gap, primal, gauge = _by_spread(engine, root)
+    return Confirmed(found._replace(gap=max(found.gap, gap), primal=max(found.primal, primal)), root, gauge)
+
+
+def _by_spread(engine: Engine, root: Point) -> tuple[float, float, Gauge]:
+    data = engine.catalog.root
+    totals = engine.round("check-spread", _extent, root)
+    activity, norms = root_products(data, root, totals).activity[0], _root_sizes(data, np.ones(data.n), totals)
+    _add_extent(data, root.x, activity, norms, totals)
+    gauge = _gauge(totals)
+    own = _spreads(data, root.x, gauge)
+    totals = engine.round("check-spread", _spread_errors, root, own, gauge)
+    _add_errors(data, root, root_products(data, root, totals), own, _root_sizes(data, own, totals), totals)
+    return *_errors(totals), gauge
+
+
+def _sizes(data: Partition, x: np.ndarray, shared: np.ndarray, m: int, totals: Totals) -> np.ndarray:
+    """|M| x for a partition's rows. Its share for the root's m rows goes into `totals`."""
+    own, border = products(data, Point(x, np.zeros(data.p)), Point(shared, np.zeros(m)))
+    totals.array("sizes", m)[data.coupling_rows] += border.activity[1]
+    return own.activity[1]
+
+
+def _root_sizes(data: Partition, x: np.ndarray, totals: Totals) -> np.ndarray:
+    return products(data, Point(x, np.zeros(data.p)), None)[0].activity[1] + totals.get("sizes", 0)
+
+
+def _extent(part: Part, totals: Totals, root: Point) -> None:
+    data, point = part.data, part["answer"]
+    norms = _sizes(data, np.ones(data.n), np.ones(root.x.size), root.y.size, totals)
+    _add_extent(data, point.x, sum_products(data, point, root, totals).activity[0], norms, totals)
+
+
+def _spread_errors(part: Part, totals: Totals, root: Point, shared: np.ndarray, gauge: Gauge) -> None:
+    data, point = part.data, part["answer"]
+    own = _spreads(data, point.x, gauge)
+    sizes = _sizes(data, own, shared, root.y.size, totals)
+    _add_errors(data, point, sum_products(data, point, root, totals), own, sizes, totals)
+
+
+def _add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.ndarray, totals: Totals) -> None:
     """`norms` are the sums of the magnitudes in each row, which turn its distances into those of x."""
     filled = norms > 0
     rows = (side[filled] / norms[filled] for side in (data.row_lower, activity, data.row_upper))
@@ -35,7 +91,7 @@ def add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.n
     totals.max("x", np.abs(x).max(initial=0.0))
 
 
-def gauge(totals: Totals) -> Gauge:
+def _gauge(totals: Totals) -> Gauge:
     least = min(1.0, max(totals["bounds"], totals["x"])) if totals["bounds"] else 1.0
     return Gauge(float(totals["span"]) if totals["span"] >= 0 else np.inf, float(least))
 
@@ -46,7 +102,7 @@ def _reach(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarra
     return np.maximum(below, above)
 
 
-def spreads(data: Partition, x: np.ndarray, gauge: Gauge) -> np.ndarray:
+def _spreads(data: Partition, x: np.ndarray, gauge: Gauge) -> np.ndarray:
     reach, size = _reach(data.lower, x, data.upper), np.abs(x)
     reach[reach < 0] = gauge.span
     np.minimum(reach, np.maximum(_WIDEST, _WIDEST_SHARE * size), out=reach)
@@ -55,7 +111,7 @@ def spreads(data: Partition, x: np.ndarray, gauge: Gauge) -> np.ndarray:
     return np.minimum(size, reach) + gauge.least
 
 
-def add_errors(
+def _add_errors(
     data: Partition, point: Point, found: Products, spread: np.ndarray, row_spread: np.ndarray, totals: Totals
 ) -> None:
     activity, size = found.activity
@@ -72,7 +128,7 @@ def add_errors(
     totals.add("rounding", _ROUNDING * np.abs(slope.gradient - found.pull[0]) @ np.abs(point.x))
 
 
-def errors(totals: Totals) -> tuple[float, float]:
+def _errors(totals: Totals) -> tuple[float, float]:
     """The gap and the primal residual. A model with no objective has no gap of this kind."""
     excess = max(totals.get("gap", 0.0) - totals.get("rounding", 0.0), 0.0)
     return float(excess / totals["worth"]) if totals["worth"] > 0 else 0.0, float(totals["primal"])

@@ -1,8 +1,7 @@
 """A model as one matrix, the way files and other solvers hold it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,11 +29,15 @@ class FlatModel:
     row_names: Sequence[str] | None = None
 
 
-class Structure(NamedTuple):
+@dataclass(frozen=True)
+class Structure:
     """The rows and columns of a flat model without which it falls into independent pieces."""
 
     coupling_rows: np.ndarray
     shared_columns: np.ndarray
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.coupling_rows, self.shared_columns))
 
     @property
     def size(self) -> int:

@@ -15,12 +15,12 @@ from daskdecomp.engine.rounds import Engine, LimitTooSmall
 from daskdecomp.engine.workspace import StateLost
 from daskdecomp.methods.base import Method, Settings
 from daskdecomp.methods.certificates import Proof, crossed_bounds, find_proof
-from daskdecomp.methods.measure import Quality, measure
 from daskdecomp.methods.registry import method_class
+from daskdecomp.methods.spread import Confirmed, confirm
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Point, auxiliary
-from daskdecomp.result import TEST_VERSION, Record, Result, history_array
+from daskdecomp.result import Record, Result, history_array
 from daskdecomp.run.saving import Progress, Saver
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import Location
@@ -62,7 +62,7 @@ class Driver:
         self._shown, self._watch = shown, watch
         self._started = self._origin = time.monotonic()
         self._announced = self._losses = 0
-        self._checked: tuple[Any, Quality, Point] | None = None
+        self._checked: tuple[Any, Confirmed] | None = None
         name = options.method + " (textbook)" * options.settings.textbook
         self._saver = Saver(engine, options.checkpoint, name, options.settings.presolve)
 
@@ -119,19 +119,19 @@ class Driver:
         if gave_up and (proof := self._diagnose(method, progress)):
             return self._proven(method, proof, progress)
         slot, report = ("iterate", progress.report) if status == "optimal" else ("best", progress.best)
-        quality, root = self._check(method, slot, report)
-        status = "optimal" if status != "interrupted" and quality.worst <= self.options.settings.tol else status
-        return self._result(status, _MESSAGES[status], quality, root, progress.history)
+        answer = self._check(method, slot, report)
+        status = "optimal" if status != "interrupted" and answer.quality.worst <= self.options.settings.tol else status
+        return self._result(status, _MESSAGES[status], answer, progress.history)
 
     def _unstarted(self, status: str, message: str) -> Result:
         """With no iterate, the answer is the point nearest to 0 within the bounds."""
-        quality, root = measure(self.engine, "origin", answers.scatter(self.engine, "origin", {}, 1.0))
+        answer = confirm(self.engine, "origin", answers.scatter(self.engine, "origin", {}, 1.0))
         if status == "infeasible":  # bounds that cross need no help from the rows
             ray = Vector.of(np.zeros(self.catalog.n_rows))
-            return self._result(status, message, quality._replace(objective=math.inf), root, [], certificate=ray)
-        if status == "time_limit" and quality.worst <= self.options.settings.tol:
+            return self._result(status, message, answer, [], certificate=ray)
+        if status == "time_limit" and answer.quality.worst <= self.options.settings.tol:
             status, message = "optimal", _MESSAGES["optimal"]
-        return self._result(status, message, quality, root, [])
+        return self._result(status, message, answer, [])
 
     def _begin(self, method: Method) -> Progress:
         self._checked = None
@@ -214,7 +214,7 @@ class Driver:
     def _verdict(self, method: Method, progress: Progress) -> str | None:
         options, report = self.options, progress.report
         if report.quality.worst <= options.settings.tol:
-            if (found := self._check(method, "iterate", report)[0].worst) <= options.settings.tol:
+            if (found := self._check(method, "iterate", report).quality.worst) <= options.settings.tol:
                 return "optimal"
             progress.state = method.sharpen(progress.state, found / max(report.quality.worst, 1e-300))
         if reason := self._watch.reason_to_stop():
@@ -224,11 +224,11 @@ class Driver:
             return "iteration_limit"
         return "stalled" if report.stalled else None
 
-    def _check(self, method: Method, slot: str, report: Any) -> tuple[Quality, Point]:
+    def _check(self, method: Method, slot: str, report: Any) -> Confirmed:
         """Measure the point on the user's data, leaving it in the slot "answer"."""
         if self._checked is None or self._checked[0] is not report:
-            self._checked = report, *measure(self.engine, *method.expose(slot, report.root))
-        return self._checked[1:]
+            self._checked = report, confirm(self.engine, *method.expose(slot, report.root))
+        return self._checked[1]
 
     def _diagnose(self, method: Method, progress: Progress) -> Proof | None:
         """Look for a certificate, once. If there is none, the method's state is put back."""
@@ -256,17 +256,14 @@ class Driver:
         shards = [*certificate.shards, HeldShard(range(certificate.size, certificate.size + tail.size), tail)]
         certificate = Vector(certificate.size + tail.size, shards)
         point = ("feasible", proof.feasible) if proof.feasible else method.expose("best", progress.best.root)
-        quality, root = measure(self.engine, *point)
-        quality = quality._replace(objective=-math.inf if proof.feasible else math.inf)
-        return self._result(proof.status, proof.message, quality, root, progress.history, certificate=certificate)
+        answer = confirm(self.engine, *point)
+        return self._result(proof.status, proof.message, answer, progress.history, certificate=certificate)
 
     def _objective(self, value: float) -> float:
         return self.catalog.sense * value + self.catalog.offset
 
-    def _result(
-        self, status: str, message: str, quality: Quality, root: Point, history: list[Record], **more: Vector
-    ) -> Result:
-        catalog, engine = self.catalog, self.engine
+    def _result(self, status: str, message: str, answer: Confirmed, history: list[Record], **more: Vector) -> Result:
+        catalog, engine, (quality, root, gauge) = self.catalog, self.engine, answer
         vectors = answers.gather(engine, "answer", root, catalog.sense)
         prices, shared = catalog.sense * root.y[: catalog.n_coupling] + 0.0, root.x[: catalog.n_shared]
         if catalog is not self._shown:
@@ -282,11 +279,12 @@ class Driver:
         values = {
             "status": status,
             "message": message,
-            "objective": self._objective(quality.objective),
+            "objective": self._objective(
+                {"infeasible": math.inf, "unbounded": -math.inf}.get(status, quality.objective)
+            ),
             "gap": quality.gap,
             "primal_residual": quality.primal,
             "dual_residual": quality.dual,
-            "test": TEST_VERSION,
             "tol": self.options.settings.tol,
             "method": self.options.method,
             "iterations": len(history),
@@ -294,4 +292,4 @@ class Driver:
             "timings": {name: (engine.passes[name], seconds) for name, seconds in engine.seconds.items()},
         }
         logger.info("%s after %d iterations: %s", status, values["iterations"], message)
-        return Result(vectors, values)
+        return Result(vectors, values | (gauge._asdict() if gauge else {}))

@@ -76,6 +76,8 @@ def _check(vectors: Mapping[str, Vector], values: dict) -> None:
     for name, kind in {"status": str, "message": str, "method": str, "iterations": int}.items():
         if type(values[name]) is not kind:
             raise ValueError(f"{name} is {values[name]!r}")
+    if "span" in values and not (float(values["span"]) >= 0 and float(values["least"]) > 0):
+        raise ValueError("span and least must be positive")
     for passes, seconds in values["timings"].values():
         if type(passes) is not int or not 0 <= seconds < math.inf:
             raise ValueError("timings must be pairs of passes and seconds")

@@ -61,7 +61,7 @@ class Verification:
 
 
 def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None = None) -> Verification:
-    """Recheck a result's status, objective, errors and certificate, with one partition in memory at a time.
+    """Recheck a result's status, objective, errors and certificate, in one pass with one partition in memory.
 
     Parameters
     ----------
@@ -87,15 +87,20 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
     checks: list[tuple[sweep.Points, Any]] = [(sweep.answer(catalog, result), point)]
     if status in _RAYS:
         checks.append((sweep.ray(catalog, result), ray := _RAYS[status]()))
+    claimed = "span" in result._values  # earlier releases judged by sizes alone
+    gauge = (float(result._values["span"]), float(result._values["least"])) if claimed else (math.inf, 1.0)
+    by_spread, (gap, primal, doubt) = spread.SpreadCheck(checks[0][0], gauge), (0.0, 0.0, 0.0)
     with np.errstate(all="ignore"):
-        sweep.run(catalog, checks)
+        sweep.run(catalog, checks + by_spread.checks * spread.applies(catalog))
         objective, errors, failures = catalog.sense * point.value + catalog.offset, point.errors(), []
-        (gap, primal), doubt = (0.0, 0.0), 0.0
         if spread.applies(catalog) and np.isfinite(errors).all():
-            (gap, primal), doubt = spread.errors(catalog, sweep.answer(catalog, result))
-    if "test" in result._values:
+            if not by_spread.gauge_holds():
+                by_spread = spread.SpreadCheck(checks[0][0], by_spread.extent.gauge())
+                sweep.run(catalog, by_spread.checks)
+            gap, primal, doubt = by_spread.errors()
+    if claimed:
         errors = max(errors[0], gap), max(errors[1], primal), errors[2]
-    elif status == "optimal" and max(gap, primal) > math.sqrt(tol):  # an earlier release's result, and far off
+    elif status == "optimal" and max(gap, primal) > math.sqrt(tol):
         failures.append(f"by the variables' spreads, the error is {max(gap, primal):.2e}; solve it again")
     if status in _LIMITS and max(np.add(errors, point.roundings())) + doubt < 0.9 * result.tol:
         failures.append(f"the status is {status}, but the point is optimal")

@@ -15,25 +15,32 @@ from daskdecomp.verification.sweep import Sums
 _ROUNDING, _REORDERED = 5e-15, 2e-15
 
 
+class SpreadCheck:
+    """Spreads depend on two numbers of the whole model, the gauge. The pass takes them as given, and checks them."""
+
+    def __init__(self, answer: sweep.Points, gauge: tuple[float, float]) -> None:
+        def ones(part: Partition, start: int) -> Point:
+            return Point(np.ones(part.n), np.zeros(part.p))
+
+        def spreads(part: Partition, start: int) -> Point:
+            return Point(_spreads(part, answer(part, start).x, *gauge), np.zeros(part.p))
+
+        latest, self._gauge = _Latest(), gauge
+        self.extent, self._found = _Extent(latest), _Errors(latest)
+        self.checks: list = [(ones, latest), (answer, self.extent), (spreads, latest), (answer, self._found)]
+
+    def gauge_holds(self) -> bool:
+        return bool(np.allclose(self._gauge, self.extent.gauge(), 1e-6, 1e-14 * self.extent.largest_x))
+
+    def errors(self) -> tuple[float, float, float]:
+        """The gap, the primal residual, and how much larger the solver may have found either."""
+        found, worth = self._found, self._found.worth or math.inf
+        doubt = _REORDERED * largest(found.gap_size / worth, found.primal_size)
+        return largest((found.gap - _ROUNDING * found.gap_size) / worth), found.primal, doubt
+
+
 def applies(catalog: Catalog) -> bool:
     return not {"operators", "Chunked"} & catalog.traits
-
-
-def errors(catalog: Catalog, answer: sweep.Points) -> tuple[tuple[float, float], float]:
-    """Both errors, and how much larger the solver may have found one. A first pass finds the extent of the model."""
-
-    def ones(part: Partition, start: int) -> Point:
-        return Point(np.ones(part.n), np.zeros(part.p))
-
-    def spreads(part: Partition, start: int) -> Point:
-        return Point(extent.spreads(part, answer(part, start).x), np.zeros(part.p))
-
-    latest = _Latest()
-    sweep.run(catalog, [(ones, latest), (answer, extent := _Extent(latest))])
-    sweep.run(catalog, [(spreads, latest), (answer, found := _Errors(latest))])
-    worth = found.worth or math.inf
-    doubt = _REORDERED * largest(found.gap_size / worth, found.primal_size)
-    return (largest((found.gap - _ROUNDING * found.gap_size) / worth), found.primal), doubt
 
 
 class _Latest:
@@ -49,11 +56,11 @@ def _finite_sides(lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[np.nda
 
 class _Extent:
     def __init__(self, norms: _Latest) -> None:
-        self._norms, self._bounds, self._x = norms, 0.0, 0.0
+        self._norms, self._bounds, self.largest_x = norms, 0.0, 0.0
         self._distances: list[float] = []
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
-        self._x = largest(self._x, np.abs(point.x))
+        self.largest_x = largest(self.largest_x, np.abs(point.x))
         self._add_lines(part.lower, point.x, part.upper, np.ones(part.n))
         self._add_lines(part.row_lower, activity.value, part.row_upper, self._norms.rows)
 
@@ -64,15 +71,19 @@ class _Extent:
             if (counted := counted & (lower < upper)).any():
                 self._distances.append(largest(np.abs(value - side)[counted] / norms[counted]))
 
-    def spreads(self, part: Partition, x: np.ndarray) -> np.ndarray:
-        free = np.isinf(part.lower) & np.isinf(part.upper)
-        distance = np.where(free, max(self._distances, default=math.inf), 0.0)
-        for finite, side in _finite_sides(part.lower, part.upper):
-            distance[finite] = np.maximum(distance[finite], np.abs(x - side)[finite])
-        spread = np.minimum(np.minimum(distance, np.abs(x)), np.maximum(1e5, 1e-4 * np.abs(x)))
-        for _, columns, _ in part.terms:
-            spread[columns] = np.abs(x[columns])
-        return spread + (min(1.0, max(self._bounds, self._x)) if self._bounds else 1.0)
+    def gauge(self) -> tuple[float, float]:
+        least = min(1.0, max(self._bounds, self.largest_x)) if self._bounds else 1.0
+        return max(self._distances, default=math.inf), least
+
+
+def _spreads(part: Partition, x: np.ndarray, span: float, least: float) -> np.ndarray:
+    distance = np.where(np.isinf(part.lower) & np.isinf(part.upper), span, 0.0)
+    for finite, side in _finite_sides(part.lower, part.upper):
+        distance[finite] = np.maximum(distance[finite], np.abs(x - side)[finite])
+    spread = np.minimum(np.minimum(distance, np.abs(x)), np.maximum(1e5, 1e-4 * np.abs(x)))
+    for _, columns, _ in part.terms:
+        spread[columns] = np.abs(x[columns])
+    return spread + least
 
 
 class _Errors:

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import daskdecomp as ddc
 from daskdecomp.linalg import elimination
-from daskdecomp.model.flat import FlatModel
+from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.flattening import flatten
 from daskdecomp.model.matrices import checked_model
 from daskdecomp.model.partition import zeros
@@ -101,9 +101,7 @@ def test_a_dual_method_takes_a_store_that_was_cut_by_shared_variables(tmp_path):
     model = checked_model(
         FlatModel([-1, -2, -3, -4], [[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]], None, 1, 0, 1, np.ones(4))
     )
-    ddc.Problem._from_flat(
-        model, partition(model, 2)._replace(shared_columns=np.array([1])), tmp_path / "p", False, None
-    )
+    ddc.Problem._from_flat(model, Structure(np.zeros(0, int), np.array([1])), tmp_path / "p", False, None)
     result = ddc.solve(problem := ddc.Problem.open(tmp_path / "p"), "path-newton")
     assert result.objective == pytest.approx(-5, abs=1e-4) and ddc.verify(problem, result)
 

@@ -64,7 +64,7 @@ def test_verify_refuses_such_a_violation(earlier_release):
     honest = ddc.solve(problem := start_times(86400, False))
     values = honest._values | {"objective": 1.7e9 + 900, "gap": 1e-6, "primal_residual": 1e-6}
     if earlier_release:
-        del values["test"]
+        del values["span"], values["least"]
     forged = ddc.Result(honest._vectors | {"x": Vector.of(1.7e9 + np.array([0, 0, 900.0]))}, values)
     assert ddc.verify(problem, honest) and not ddc.verify(problem, forged)
 

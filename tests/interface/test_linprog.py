@@ -59,8 +59,8 @@ def test_the_case_of_a_method_and_what_a_callback_returns_do_not_matter():
 
 
 def test_limits_callback_and_unused_options():
-    seen, options = [], {"maxiter": 1, "presolve": False}
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="presolve"):
+    seen, options = [], {"maxiter": 1, "presolve": False, "simplex_strategy": 1}
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="not used: simplex_strategy$"):
         found = linprog([-1, -2, -1], [[1, 1, 2], [3, 1, 1]], [4, 6], callback=seen.append, options=options)
     assert (found.status, found.success, found.nit, [step.nit for step in seen]) == (1, False, 1, [1])
 

@@ -1,0 +1,149 @@
+"""Real models, with no hints. A folder's reference.csv lists them, with their optima where those are known.
+
+python benchmarks/real_models.py ../shared/data/real commands
+python benchmarks/real_models.py ../shared/data/real limit
+python benchmarks/real_models.py ../shared/data/real cuts --release ../an-older-checkout
+python benchmarks/real_models.py ../shared/data cuts --only kennington
+python benchmarks/real_models.py ../shared/data/real race
+"""
+
+import argparse
+import csv
+import functools
+import json
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+PEERS = {
+    "simplex": ("highs", {"algorithm": "simplex"}),
+    "IPX": ("highs", {"algorithm": "ipx"}),
+    "HiPO": ("highs", {"algorithm": "hipo"}),
+    "PIQP": ("piqp", {}),
+    "Clarabel": ("clarabel", {}),
+}
+CUT_OFF = 5
+
+
+def command(*words):
+    """The JSON answer, and the seconds of the whole process."""
+    started = time.perf_counter()
+    done = subprocess.run([sys.executable, "-m", "daskdecomp", *map(str, words), "--json", "-q"], capture_output=True)
+    return json.loads(done.stdout or b"{}"), time.perf_counter() - started
+
+
+def error(objective, row):
+    return abs(objective - float(row["objective"])) / max(1, abs(float(row["objective"]))) if row["objective"] else 0
+
+
+def commands(args, rows, scratch):
+    """`solve` and `verify` from the command line."""
+    passes = []
+    for row in rows:
+        path, out = args.folder / row["file"], scratch / "result.zarr"
+        found, seconds = command("solve", path, "--relax-integers", "--out", out, "--overwrite")
+        confirmed = command("verify", path, out, "--relax-integers")[0].get("ok")
+        passes.append(sum(count for count, _ in found["timings"].values()) / max(found["iterations"], 1))
+        figures = f"{error(found['objective'], row):8.0e}{found['iterations']:5} iterations{passes[-1]:5.1f} passes"
+        print(
+            f"{row['file']:34}{found['status']:9}{'confirmed' if confirmed else 'REFUSED':10}{figures}{seconds:7.1f} s",
+            flush=True,
+        )
+    print(f"Passes an iteration: median {np.median(passes):.1f}, most {max(passes):.1f}")
+
+
+def limit(args, rows, scratch):
+    """The whole command, with a limit of five seconds."""
+    for row in rows:
+        found, seconds = command("solve", args.folder / row["file"], "--relax-integers", "--time-limit", 5)
+        print(f"{row['file']:34}{found['status']:11}{found['iterations']:4} iterations{seconds:6.1f} s", flush=True)
+
+
+def prepared(path, name, options, release=None):
+    """In a fresh process: load the model and the kernels, and return the run to time."""
+    if release:
+        sys.path.insert(0, str(release))
+    import rivals
+
+    model = pickle.loads(path.read_bytes())
+    if name == "daskdecomp":
+        rivals.warm_up()
+    return functools.partial(getattr(rivals, name), model, 1e-6, **options)
+
+
+def clock(row, path, *solver, most=None):
+    """Seconds from matrices to a right answer, or None. Short runs are repeated, and the best counts."""
+    import rivals
+
+    runs = []
+    while not runs or (len(runs) < 3 and sum(runs) < 2):
+        run = rivals.timed(prepared, path, *solver, limit=most)
+        if run.value is None or run.value[0] != "optimal" or error(run.value[1], row) > 1e-5:
+            return None
+        row["objective"] = row["objective"] or str(run.value[1])
+        runs.append(run.seconds)
+    return min(runs)
+
+
+def models(args, rows, scratch):
+    from daskdecomp.formats.read import read_model
+
+    for row in rows:
+        model = replace(read_model(args.folder / row["file"]), column_names=None, row_names=None, integer=None)
+        (path := scratch / "model.pickle").write_bytes(pickle.dumps(model))
+        yield row, path, clock(row, path, "daskdecomp", {})
+
+
+def cuts(args, rows, scratch):
+    """The automatic choice, over one block and over an older release. That one is cut off at our own time."""
+    for row, path, ours in models(args, rows, scratch):
+        whole = clock(row, path, "daskdecomp", {"one_block": True})
+        older = args.release and clock(row, path, "daskdecomp", {}, args.release.resolve(), most=ours + 0.5)
+        ratios = (
+            f"{ours / whole:6.2f} of one block"
+            + (f"{ours / older:6.2f}" if older else "   < 1")
+            + " of the release" * bool(args.release)
+        )
+        print(f"{row['file']:34}{ours:7.2f} s{ratios}", flush=True)
+
+
+def race(args, rows, scratch):
+    """Each peer is cut off at the best time so far, or at five times ours, and counts only with a right answer."""
+    ratios = {}
+    for row, path, ours in models(args, rows, scratch):
+        best, winner = CUT_OFF * ours, "none"
+        for name in sorted(args.peers, key=lambda name: name not in row.get("best_peer", "")):
+            if (seconds := clock(row, path, *PEERS[name], most=best)) is not None and seconds < best:
+                best, winner = seconds, name
+        print(f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner}", flush=True)
+        if best >= 1:
+            ratios[row["file"]] = best / ours
+    energy = [ratio for name, ratio in ratios.items() if name.startswith(("pypsa", "oemof"))]
+    for label, found in (("where the best peer takes a second", list(ratios.values())), ("energy systems", energy)):
+        if found:
+            print(
+                f"Geometric mean of {len(found)}, {label}: {np.exp(np.log(found).mean()):.2f}, least {min(found):.2f}"
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("trial", choices=["commands", "limit", "cuts", "race"])
+    parser.add_argument("--only", nargs="+", default=[""], help="files whose names hold any of these")
+    parser.add_argument("--release", type=Path, help="a checkout to compare with")
+    parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    listed = csv.DictReader((args.folder / "reference.csv").read_text().splitlines())
+    with tempfile.TemporaryDirectory() as folder:
+        globals()[args.trial](
+            args, [row for row in listed if any(word in row["file"] for word in args.only)], Path(folder)
+        )
