@@ -116,7 +116,9 @@ class InteriorPoint(Method):
         growth, left = (1.0, self._gap() / max(self._bounds, 1)) if here else (_RESTART_GROWTH**restarts, None)
         x_size, y_size = start.starting_point(self._newton, warm, growth, left)
         root, origin = self._newton.slots["iterate"], self._newton.slots["origin"].v
-        state = State(*root, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin)
+        state = State(
+            root.x, root.y, root.s, root.z, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin
+        )
         if old is not None:
             state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here)
         return self._arrive(state, None)
