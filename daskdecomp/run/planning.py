@@ -14,8 +14,8 @@ from daskdecomp.model.catalog import Catalog
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.structure.presolve import REASONS, presolve
 
-# Of a larger problem, only the first partitions are presolved.
-_INSPECTED_BYTES = 2 * 10**9
+# Of a larger store, only the first partitions are read and presolved.
+_INSPECTED_BYTES = 4 * 10**8
 
 
 class Plan(NamedTuple):
@@ -70,7 +70,7 @@ def removals(catalog: Catalog) -> Removals | None:
     """None if the method that "auto" picks has no presolve."""
     if method_class(DEFAULT).objection(catalog):
         return None
-    before = itertools.accumulate((entry.summary.weight for entry in catalog.entries), initial=0)
+    before = itertools.accumulate((e.summary.weight * (e.source.cost != "none") for e in catalog.entries), initial=0)
     entries = [entry for entry, weight in zip(catalog.entries, before, strict=False) if weight < _INSPECTED_BYTES]
     sizes, counts = np.zeros(3, np.int64), np.zeros(len(REASONS), np.int64)
     for part in itertools.chain([catalog.root], (entry.load() for entry in entries)):

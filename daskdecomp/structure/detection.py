@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.linalg.elimination import vector_cost
 from daskdecomp.model import assembly, packing
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.assembly import Packer
@@ -16,23 +17,25 @@ from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.partitioning import partition
-from daskdecomp.structure.pricing import Price, coupling_cost, price, speedup
+from daskdecomp.structure.pricing import Price, dense_coupling_cost, price, serial_cost, speedup
 from daskdecomp.structure.sweep import natural_blocks
 
-# A store is cut for this many cores, since it may be solved anywhere, and natural blocks are judged on as many.
+# A store is cut for this many cores, since it may be solved anywhere.
 NOMINAL_CORES = 8
 # Cutting a block multiplies its work by at least this, analysis included.
 _LEAST_OVERHEAD = 1.7
 # A candidate within this factor of what one block costs at the very least is taken without counting that.
 _NEAR_ENOUGH = 1.15
-# Natural blocks give `prices` a meaning, so users see them unless they cost this many times the best cut.
+# Natural blocks give `prices` a meaning, so users see them unless their links alone cost this many times the best cut.
 _TOLERATED = 4.0
-# Below these entries, and this cost of the coupling system, the analysis would take longer than it can save.
-_FEW_ENTRIES, _CHEAP_COUPLING = 20_000, 1e8
+# Natural blocks are likely to win if the client's work is below this share of the vector work.
+_SMALL_SHARE = 0.25
+# With fewer entries, counting would take longer than it can save.
+_FEW_ENTRIES = 2000
 
 
 class Cut(NamedTuple):
-    """A model in memory. The price is None if there was nothing to compare it with."""
+    """A model in memory. The price is None if the choice was clear without it."""
 
     structure: Structure
     catalog: Catalog
@@ -47,7 +50,7 @@ class Detection(NamedTuple):
     partition_bytes: float | None
 
     def fastest(self, cores: int) -> Cut:
-        return min(self.cuts, key=lambda cut: cut.price.on(cores) if cut.price else 0.0)
+        return min(self.cuts, key=lambda cut: cut.price.on(cores) if cut.price else math.inf)
 
 
 def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure | None]:
@@ -81,28 +84,27 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
         return Detection([cut(UNCUT)], sys.maxsize, partition_bytes)
     natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
-    if natural and model.A.nnz < _FEW_ENTRIES and coupling_cost(natural.catalog) < _CHEAP_COUPLING:
-        return Detection([natural], cores, partition_bytes)
-    if natural is None and not (worth_cutting(cores) and model.A.nnz >= _FEW_ENTRIES):
-        return Detection([cut(UNCUT)], cores, partition_bytes)
-    # A large coupling system can lose the race alone, so one block is then counted first.
-    if natural and coupling_cost(natural.catalog) < 3e3 * model.A.nnz:
+    if model.A.nnz < _FEW_ENTRIES or not (natural or worth_cutting(cores)):
+        return Detection([natural or cut(UNCUT)], cores, partition_bytes)
+    # The likelier winner is counted first, and often shows that the other cannot win.
+    if natural and serial_cost(natural.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
         natural = priced(natural)
         if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
             return Detection([natural], cores, partition_bytes)
     cuts = [whole := priced(cut(UNCUT))]
-    if natural and coupling_cost(natural.catalog) < _TOLERATED * cost(whole, 1):
+    if natural and whole.price and serial_cost(natural.catalog) + whole.price.uncut / speedup(cores) < cost(whole):
         cuts.insert(0, natural := natural if natural.price else priced(natural))
     parts = _parts(whole.catalog, cores, partition_bytes)
     while parts > 1 and min(map(cost, cuts)) > _LEAST_OVERHEAD * cost(whole, 1) / speedup(min(cores, parts)):
         even = cut(partition(model, parts))
-        if coupling_cost(even.catalog) < min(map(cost, cuts)):
+        if serial_cost(even.catalog) < min(map(cost, cuts)):
             cuts.append(priced(even))
             break
         parts //= 2
     best = min(cuts, key=cost)
-    shown = natural if natural and cost(natural, NOMINAL_CORES) < _TOLERATED * cost(best, 1) else best
-    return Detection([shown, *[best] * (best is not shown)], cores, partition_bytes)
+    if natural is None or natural is best or dense_coupling_cost(blocks.size) > _TOLERATED * cost(best, 1):
+        return Detection([best], cores, partition_bytes)
+    return Detection([natural, best], cores, partition_bytes)
 
 
 def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:

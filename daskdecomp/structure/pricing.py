@@ -54,24 +54,30 @@ def speedup(cores: int) -> float:
     return cores**_SCALING
 
 
-def coupling_cost(catalog: Catalog) -> float:
-    """The client's share: the cheapest way to hold the coupling system."""
+def dense_coupling_cost(size: float) -> float:
+    return size**3 / 3 + _DENSE_ENTRY * size**2
+
+
+def serial_cost(catalog: Catalog) -> float:
+    """The client's share: Python, Dask, and the cheapest way to hold the coupling system."""
     root, summaries = catalog.root, [entry.summary for entry in catalog.entries]
     size = float(root.n + catalog.n_coupling + np.count_nonzero(np.diff(root.E.indptr)[catalog.n_coupling :] > 1))
     pairs = size + root.E.nnz + sum(summary.border_pairs for summary in summaries)
-    costs = [size**3 / 3 + _DENSE_ENTRY * size**2]
+    costs = [dense_coupling_cost(size)]
     if pairs < size**2 / 20:
         costs.append(16 * pairs**2 / size + _SPARSE_ENTRY * pairs)
     if not catalog.n_shared:
         costs.append(_CG_ENTRY * sum(summary.entries for summary in summaries))
-    return min(costs) + vector_cost(root.n + root.p, root.E.nnz)
+    return (
+        min(costs) + vector_cost(root.n + root.p, root.E.nnz) + _VISIT * len(summaries) + _GRAPHS * (len(summaries) > 1)
+    )
 
 
 def price(catalog: Catalog) -> Price:
     """The partition with the largest piece is counted, and so is a typical one, which stands for the others."""
     summaries = [entry.summary for entry in catalog.entries]
     if not summaries:
-        return Price(0.0, 0.0, coupling_cost(catalog), 0.0)
+        return Price(0.0, 0.0, serial_cost(catalog), 0.0)
     order = sorted(range(len(summaries)), key=lambda index: summaries[index].largest_piece)
     hardest, typical = order[-1], order[len(order) // 2]
     if summaries[hardest].largest_piece < 2 * summaries[typical].largest_piece:
@@ -79,8 +85,7 @@ def price(catalog: Catalog) -> Price:
     counted = {index: _count(catalog.entries[index].load(), catalog.root.n) for index in {hardest, typical}}
     others = sum(summary.weight for summary in summaries) - summaries[hardest].weight
     parallel, uncut = counted[hardest] + counted[typical] * (others / summaries[typical].weight)
-    serial = coupling_cost(catalog) + _VISIT * len(summaries) + _GRAPHS * (len(summaries) > 1)
-    return Price(float(parallel), float(counted[hardest][0]), serial, float(uncut))
+    return Price(float(parallel), float(counted[hardest][0]), serial_cost(catalog), float(uncut))
 
 
 def _count(part: Partition, root_columns: int) -> np.ndarray:
