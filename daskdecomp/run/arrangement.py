@@ -17,7 +17,7 @@ from daskdecomp.model.flattening import flatten, is_flat, structure_of
 from daskdecomp.store import nodes
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location
-from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, worth_cutting
+from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect
 from daskdecomp.structure.sweep import natural_blocks
 
 
@@ -48,7 +48,7 @@ class Arranger:
         if detection is None or not detection.cuts or (limited and len(self._shown.entries) > 1):
             return self._shown
         cores = max(cores, NOMINAL_CORES) if limited else cores
-        if cores > detection.cores and worth_cutting(cores):
+        if cores > detection.cores:
             detection = detect(flatten(self._shown), cores, detection.partition_bytes)
         return detection.fastest(cores).catalog
 

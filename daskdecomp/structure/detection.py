@@ -17,16 +17,19 @@ from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.partitioning import partition
-from daskdecomp.structure.pricing import Price, dense_coupling_cost, price, serial_cost, speedup
+from daskdecomp.structure.pricing import Price, dense_coupling_cost, price, scheduling_cost, serial_cost, speedup
 from daskdecomp.structure.sweep import natural_blocks
 
 # A store is cut for this many cores, since it may be solved anywhere.
 NOMINAL_CORES = 8
-# Cutting a block multiplies its work by at least this, analysis included.
-_LEAST_OVERHEAD = 1.7
+# Cutting a block multiplies its vector work and solves by at least the first, and its factorisation by the second.
+_CUT_VECTORS, _CUT_FACTOR = 1.1, 2.0
+# Finding and counting an even cut, for each entry of the matrix, shared among the iterations that repay it.
+_PARTITIONING = 250.0
 # A candidate within this factor of what one block costs at the very least is taken without counting that.
 _NEAR_ENOUGH = 1.15
-# Natural blocks give `prices` a meaning, so users see them unless their links alone cost this many times the best cut.
+# Natural blocks give `prices` a meaning. So users see them, unless the best cut has fewer links, or their links alone
+# cost this many times as much.
 _TOLERATED = 4.0
 # Natural blocks are likely to win if the client's work is below this share of the vector work.
 _SMALL_SHARE = 0.25
@@ -63,10 +66,6 @@ def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Str
     return replace(model, A=narrow(sp.csr_array(model.A))), given
 
 
-def worth_cutting(cores: int) -> bool:
-    return speedup(cores) > _LEAST_OVERHEAD
-
-
 def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -> Detection:
     """Candidates are counted only as far as the choice between them needs."""
 
@@ -84,7 +83,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
         return Detection([cut(UNCUT)], sys.maxsize, partition_bytes)
     natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
-    if model.A.nnz < _FEW_ENTRIES or not (natural or worth_cutting(cores)):
+    if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
         return Detection([natural or cut(UNCUT)], cores, partition_bytes)
     # The likelier winner is counted first, and often shows that the other cannot win.
     if natural and serial_cost(natural.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
@@ -94,17 +93,22 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     cuts = [whole := priced(cut(UNCUT))]
     if natural and whole.price and serial_cost(natural.catalog) + whole.price.uncut / speedup(cores) < cost(whole):
         cuts.insert(0, natural := natural if natural.price else priced(natural))
-    parts = _parts(whole.catalog, cores, partition_bytes)
-    while parts > 1 and min(map(cost, cuts)) > _LEAST_OVERHEAD * cost(whole, 1) / speedup(min(cores, parts)):
+    parts, spent = _parts(whole.catalog, cores, partition_bytes), 0.0
+    while parts > 1 and whole.price:
+        spent += _PARTITIONING * model.A.nnz
+        work = _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
+        if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
+            break
         even = cut(partition(model, parts))
         if serial_cost(even.catalog) < min(map(cost, cuts)):
             cuts.append(priced(even))
             break
         parts //= 2
     best = min(cuts, key=cost)
-    if natural is None or natural is best or dense_coupling_cost(blocks.size) > _TOLERATED * cost(best, 1):
-        return Detection([best], cores, partition_bytes)
-    return Detection([natural, best], cores, partition_bytes)
+    tolerable = (
+        dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not 0 < best.structure.size <= blocks.size
+    )
+    return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes)
 
 
 def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:

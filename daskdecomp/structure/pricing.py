@@ -54,6 +54,10 @@ def speedup(cores: int) -> float:
     return cores**_SCALING
 
 
+def scheduling_cost(partitions: int) -> float:
+    return _VISIT * partitions + _GRAPHS * (partitions > 1)
+
+
 def dense_coupling_cost(size: float) -> float:
     return size**3 / 3 + _DENSE_ENTRY * size**2
 
@@ -68,9 +72,7 @@ def serial_cost(catalog: Catalog) -> float:
         costs.append(16 * pairs**2 / size + _SPARSE_ENTRY * pairs)
     if not catalog.n_shared:
         costs.append(_CG_ENTRY * sum(summary.entries for summary in summaries))
-    return (
-        min(costs) + vector_cost(root.n + root.p, root.E.nnz) + _VISIT * len(summaries) + _GRAPHS * (len(summaries) > 1)
-    )
+    return min(costs) + vector_cost(root.n + root.p, root.E.nnz) + scheduling_cost(len(summaries))
 
 
 def price(catalog: Catalog) -> Price:

@@ -16,6 +16,7 @@ from daskdecomp.methods.interior.side import Lengths
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.flattening import is_flat
 from daskdecomp.model.partition import Point
 
 # Beside a barrier term of the same variable; the floor is in scaled units.
@@ -95,7 +96,9 @@ class InteriorPoint(Method):
         self._iterative = newton.system.form.kind == "cg"
         # Every block pushes on the shared variables and the coupling rows. With the barrier of a single block, their
         # bounds would block step after step, so they get a fixed share of the whole.
-        share = _SHARED_BARRIER if self.engine.catalog.n_shared else _COUPLING_BARRIER
+        # A flat model's shared variables are wherever its cut fell, so they are treated as in one block.
+        catalog = self.engine.catalog
+        share = _COUPLING_BARRIER if not catalog.n_shared else 0.0 if is_flat(catalog) else _SHARED_BARRIER
         emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
         row_length = layout.row_length + np.max(totals.get("coupling entries", 0), initial=0)
         newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
