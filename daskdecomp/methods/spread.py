@@ -13,12 +13,14 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective, optimality
 from daskdecomp.kernels.products import Products, products
-from daskdecomp.methods.measure import Quality, measure, root_products, sum_products
+from daskdecomp.methods.measure import Quality, measure, root_products, sum_products, yardstick
 from daskdecomp.model.partition import Partition, Point
 
 # A spread is at most this, or this share of x: further than that, a bound says little of the accuracy that is meant.
 _WIDEST, _WIDEST_SHARE = 1e5, 1e-4
 _ROUNDING = 4e-15
+# Under huge duals the gap is rounding, and can be 0 by luck. It counts as no less than this share of its terms.
+_LUCK = 2e-17
 
 
 class Gauge(NamedTuple):
@@ -41,11 +43,14 @@ def confirm(engine: Engine, slot: str, root: Point) -> Confirmed:
     if not np.isfinite(found.worst) or {"operators", "Chunked"} & engine.catalog.traits:
         return Confirmed(found, root, None)
     with np.errstate(all="ignore"):
-        gap, primal, gauge = _by_spread(engine, root)
-    return Confirmed(found._replace(gap=max(found.gap, gap), primal=max(found.primal, primal)), root, gauge)
+        totals, gauge = _by_spread(engine, root)
+    (gap, primal), luck = _errors(totals), _LUCK * totals["priced"] / yardstick(engine).objective_size(found.objective)
+    return Confirmed(
+        found._replace(gap=max(found.gap, gap, float(luck)), primal=max(found.primal, primal)), root, gauge
+    )
 
 
-def _by_spread(engine: Engine, root: Point) -> tuple[float, float, Gauge]:
+def _by_spread(engine: Engine, root: Point) -> tuple[Totals, Gauge]:
     data = engine.catalog.root
     totals = engine.round("check-spread", _extent, root)
     activity, norms = root_products(data, root, totals).activity[0], _root_sizes(data, np.ones(data.n), totals)
@@ -54,7 +59,7 @@ def _by_spread(engine: Engine, root: Point) -> tuple[float, float, Gauge]:
     own = _spreads(data, root.x, gauge)
     totals = engine.round("check-spread", _spread_errors, root, own, gauge)
     _add_errors(data, root, root_products(data, root, totals), own, _root_sizes(data, own, totals), totals)
-    return *_errors(totals), gauge
+    return totals, gauge
 
 
 def _sizes(data: Partition, x: np.ndarray, shared: np.ndarray, m: int, totals: Totals) -> np.ndarray:
@@ -117,6 +122,7 @@ def _add_errors(
     activity, size = found.activity
     violation = np.maximum(data.row_lower - activity, activity - data.row_upper) - _ROUNDING * size
     totals.max("primal", (violation / np.maximum(row_spread, 1e-300)).max(initial=0.0))
+    totals.add("priced", np.abs(point.y) @ size)
     if data.terms:
         totals.add("worth", np.inf)
         return

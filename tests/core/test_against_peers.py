@@ -28,6 +28,11 @@ def test_a_ray_that_gains_only_by_its_own_error_proves_nothing():
     assert judge(10261)[:2] == ("right", "unbounded")
 
 
+def test_a_gap_that_is_zero_by_luck_is_no_proof():
+    """The duals grow to 1e18 here, so the gap is rounding, and now and then its sum is 0."""
+    assert judge(12968, presolve=False)[0] != "wrong"
+
+
 def references(folder, name):
     return [row for row in csv.DictReader((folder / "reference.csv").read_text().splitlines()) if name(row)]
 
