@@ -96,6 +96,12 @@ class Result:
         """d(objective)/d(bound) of each row. From Blocks: the coupling rows, each block's rows, the shared block's."""
         return as_dask_array(self._vectors["row_duals"], "row-duals")
 
+    @property
+    def reduced_costs(self) -> da.Array | None:
+        """d(objective)/d(bound) of each variable. None if there is a certificate, or if a saved result has none."""
+        costs = self._vectors.get("reduced_costs")
+        return None if costs is None else as_dask_array(costs, "reduced-costs")
+
     @cached_property
     def prices(self) -> np.ndarray:
         """The duals of the coupling rows."""
@@ -110,6 +116,11 @@ class Result:
     def certificate(self) -> da.Array | None:
         """The ray that proves the status: over the rows if "infeasible", over the variables if "unbounded"."""
         return as_dask_array(self._vectors["certificate"], "certificate") if "certificate" in self._vectors else None
+
+    @property
+    def conflict(self) -> list[str]:
+        """If "infeasible", a line for each row and bound that the certificate uses, up to 50; else empty."""
+        return list(self._values.get("conflict", ()))
 
     @cached_property
     def history(self) -> list[Record]:

@@ -50,9 +50,10 @@ def _in_batches(engine: Engine, given: Sequence[Any]) -> Iterator[list]:
         yield [item if index in chosen else None for index, item in enumerate(given)]
 
 
-def gather(engine: Engine, slot: str, root: Point, sense: float) -> dict[str, Vector]:
+def gather(engine: Engine, slot: str, root: Point, sense: float, only: Sequence[str] = ()) -> dict[str, Vector]:
     """The point in a slot, with duals times `sense`. One too large for memory goes to a file that it owns."""
     sizes, starts, spool = vector_sizes(engine.catalog), auxiliary_starts(engine.catalog), None
+    sizes = {name: sizes[name] for name in only or sizes}
     if (size := 8 * sum(sizes.values())) > max(min(engine.spare_bytes(), _LARGEST_HELD[engine.remote]), 2**20):
         shared = Scratch(engine.scratch) if engine.remote else None
         spool = Spool(engine.scratch, shared if shared and engine.reaches(shared.location) else None)
@@ -62,15 +63,15 @@ def gather(engine: Engine, slot: str, root: Point, sense: float) -> dict[str, Ve
     spooled: dict[str, list[Shard]] = {name: [] for name in sizes}
 
     def keep(shards: Mapping[str, HeldShard]) -> None:
-        for name, shard in shards.items():
+        for name in sizes:
             if spool is None:
-                shard.place(held[name], 0)
-            elif shard.values.size:
-                spooled[name].append(spool.append(shard))
+                shards[name].place(held[name], 0)
+            elif shards[name].values.size:
+                spooled[name].append(spool.append(shards[name]))
 
     keep(_shards(engine.catalog.root, root, sense, 0))
     for each in _in_batches(engine, starts[1:-1]):
-        for shards in engine.round("gather-answer", _export, slot, sense, each=each)["shards"].values():
+        for shards in engine.round("gather-answer", _export, slot, sense, list(sizes), each=each)["shards"].values():
             keep(shards)
     return {name: Vector(size, spooled[name]) if spool else Vector.of(held[name]) for name, size in sizes.items()}
 
@@ -93,9 +94,10 @@ def _shards(data: Partition, point: Point, sense: float, start: int) -> dict[str
     }
 
 
-def _export(part: Part, totals: Totals, slot: str, sense: float) -> None:
+def _export(part: Part, totals: Totals, slot: str, sense: float, names: list[str]) -> None:
     if part.given is not None:
-        totals.collect("shards", part.index, _shards(part.data, part[slot], sense, part.given))
+        shards = _shards(part.data, part[slot], sense, part.given)
+        totals.collect("shards", part.index, {name: shards[name] for name in names})
 
 
 def restricted(catalog: Catalog, vectors: Vectors) -> list[tuple[dict[str, Vector], int]]:

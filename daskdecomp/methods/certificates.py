@@ -5,6 +5,7 @@ optimum. It counts only after a check on the user's data, in which every entry o
 against the size of that entry's own terms, so that no scaling of the problem can make a false ray pass.
 """
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import optimality
 from daskdecomp.kernels.products import Products
-from daskdecomp.methods import rewriting
+from daskdecomp.methods import rewriting, sparse_ray
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior.method import InteriorPoint
 from daskdecomp.methods.measure import Yardstick, point_of, root_products, sum_products
@@ -25,6 +26,7 @@ from daskdecomp.methods.spread import confirm
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point, as_array
 from daskdecomp.model.terms import L1
+from daskdecomp.runtime.watch import Stopped
 
 RAY_TOLERANCE = 1e-9
 # A ray's own error can fake a gain of about that size, so the gain must be this many times larger.
@@ -80,6 +82,21 @@ def find_proof(method: Method, root: Point, must_stop: Callable[[], bool]) -> Pr
     return None
 
 
+def sparsened(engine: Engine, proof: Proof) -> Proof:
+    """A proof of infeasibility on fewer rows, which has passed the same check; or this one, if time runs out first."""
+    engine.alias("wide ray", "ray")
+    found = None
+    with contextlib.suppress(Stopped):
+        for root in sparse_ray.candidates(engine, "wide ray", proof.ray, "sparse ray"):
+            if found := _check_slot(engine, "infeasible", "sparse ray", root):
+                break
+    if found is None:
+        engine.alias("ray", "wide ray")
+    engine.alias("wide ray", None)
+    engine.alias("sparse ray", None)
+    return found or proof
+
+
 def crossed_bounds(engine: Engine) -> str:
     """Name the variables and rows whose lower bound exceeds their upper, as a file may have it."""
     catalog, found = engine.catalog, engine.round("find-crossed", _find_crossed).get("crossed", {})
@@ -118,9 +135,11 @@ def _auxiliary(
 
 
 def _check(method: Method, status: str, root: Point) -> Proof | None:
-    engine, data = method.engine, method.engine.catalog.root
-    slot, root = method.expose("iterate", root, ray=status == "infeasible")
-    totals = engine.round("size-ray", _size, slot, status)
+    return _check_slot(method.engine, status, *method.expose("iterate", root, ray=status == "infeasible"))
+
+
+def _check_slot(engine: Engine, status: str, slot: str, root: Point) -> Proof | None:
+    data, totals = engine.catalog.root, engine.round("size-ray", _size, slot, status)
     largest = max(
         totals.get("largest", 0),
         np.abs(_candidate(data, root, status, 1.0, 0.0)[status == "infeasible"]).max(initial=0),

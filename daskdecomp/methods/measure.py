@@ -92,15 +92,21 @@ def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point] | No
 
     `points`, one for each partition, are first put in the slot.
     """
-    data, scale, chunked = engine.catalog.root, yardstick(engine), None
+    data, scale = engine.catalog.root, yardstick(engine)
     root = optimality.project(data, point_of(data, root))
-    if "Chunked" in engine.catalog.traits:
-        variables = engine.round("gather-variables", _chunked_variables, slot, each=points)["variables"]
-        chunked = sum_row_chunks(engine, variables, sizes=True)
+    chunked = chunked_slopes(engine, slot, points)
     totals = engine.round("check-optimality", _measure, slot, root, scale.unit, chunked, each=points)
     with np.errstate(all="ignore"):
         _judge_answer(data, root, root_products(data, root, totals), scale.unit, totals)
     return quality(totals, scale), root
+
+
+def chunked_slopes(engine: Engine, slot: str, points: Sequence[Point] | None = None) -> Slopes | None:
+    """Those of the point in a slot, or None if the problem has no large LeastSquares."""
+    if "Chunked" not in engine.catalog.traits:
+        return None
+    variables = engine.round("gather-variables", _chunked_variables, slot, each=points)["variables"]
+    return sum_row_chunks(engine, variables, sizes=True)
 
 
 def _projected(part: Part, slot: str) -> Point:

@@ -1,8 +1,8 @@
 """What the client knows of a problem: its root, and a summary and a source for each partition."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -129,6 +129,20 @@ class Entry:
     @property
     def row_span(self) -> tuple[int, int]:
         return self.summary.row_span[0] + self.row_offset, self.summary.row_span[1] + self.row_offset
+
+
+class LazyNames(Sequence[str]):
+    """Names that are slow to make, of which only the few in a message are ever needed."""
+
+    def __init__(self, count: int, name: Callable[[int], str]) -> None:
+        self._positions, self._name = range(count), name
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._positions[index]
+        return list(map(self._name, chosen)) if isinstance(chosen, range) else self._name(chosen)
 
 
 class Names(NamedTuple):

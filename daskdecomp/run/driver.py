@@ -13,8 +13,10 @@ import numpy as np
 from daskdecomp.engine import answers
 from daskdecomp.engine.rounds import Engine, LimitTooSmall
 from daskdecomp.engine.workspace import StateLost
+from daskdecomp.methods import conflicts
 from daskdecomp.methods.base import Method, Settings
-from daskdecomp.methods.certificates import Proof, crossed_bounds, find_proof
+from daskdecomp.methods.certificates import Proof, crossed_bounds, find_proof, sparsened
+from daskdecomp.methods.reduced_costs import reduced_costs
 from daskdecomp.methods.registry import method_class
 from daskdecomp.methods.spread import Confirmed, confirm
 from daskdecomp.model.catalog import Catalog
@@ -128,7 +130,7 @@ class Driver:
         answer = confirm(self.engine, "origin", answers.scatter(self.engine, "origin", {}, 1.0))
         if status == "infeasible":  # bounds that cross need no help from the rows
             ray = Vector.of(np.zeros(self.catalog.n_rows))
-            return self._result(status, message, answer, [], certificate=ray)
+            return self._result(status, message, answer, [], conflicts.crossed(self.engine), certificate=ray)
         if status == "time_limit" and answer.quality.worst <= self.options.settings.tol:
             status, message = "optimal", _MESSAGES["optimal"]
         return self._result(status, message, answer, [])
@@ -238,6 +240,8 @@ class Driver:
         self._checked, proof, must_stop = None, None, lambda: bool(self._watch.reason_to_stop())
         with contextlib.suppress(Stopped), self._parking([*method.slots, "model", "undo"], True), watching(self._watch):
             proof = find_proof(method, progress.report.root, must_stop)
+            if proof and proof.status == "infeasible":
+                proof = sparsened(self.engine, proof)
         progress.diagnosed = not must_stop()
         if proof is None and progress.diagnosed and not progress.report.stalled:
             self.engine.alias("model", None)
@@ -257,14 +261,25 @@ class Driver:
         certificate = Vector(certificate.size + tail.size, shards)
         point = ("feasible", proof.feasible) if proof.feasible else method.expose("best", progress.best.root)
         answer = confirm(self.engine, *point)
-        return self._result(proof.status, proof.message, answer, progress.history, certificate=certificate)
+        conflict = [] if proof.feasible else conflicts.conflict(self.engine, proof.ray)
+        return self._result(proof.status, proof.message, answer, progress.history, conflict, certificate=certificate)
 
     def _objective(self, value: float) -> float:
         return self.catalog.sense * value + self.catalog.offset
 
-    def _result(self, status: str, message: str, answer: Confirmed, history: list[Record], **more: Vector) -> Result:
+    def _result(
+        self,
+        status: str,
+        message: str,
+        answer: Confirmed,
+        history: list[Record],
+        conflict: Sequence[str] = (),
+        **more: Vector,
+    ) -> Result:
         catalog, engine, (quality, root, gauge) = self.catalog, self.engine, answer
         vectors = answers.gather(engine, "answer", root, catalog.sense)
+        if "certificate" not in more:
+            vectors["reduced_costs"] = answers.gather(engine, "reduced", reduced_costs(engine, root), 1.0, ["x"])["x"]
         prices, shared = catalog.sense * root.y[: catalog.n_coupling] + 0.0, root.x[: catalog.n_shared]
         if catalog is not self._shown:
             rows, columns = structure_of(self._shown)
@@ -279,6 +294,7 @@ class Driver:
         values = {
             "status": status,
             "message": message,
+            **({"conflict": list(conflict)} if conflict else {}),
             "objective": self._objective(
                 {"infeasible": math.inf, "unbounded": -math.inf}.get(status, quality.objective)
             ),

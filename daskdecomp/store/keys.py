@@ -12,6 +12,7 @@ VECTORS = (
     "auxiliary_duals",
     "block_starts",
     "history",
+    "reduced_costs",
 )
 NAMES = ("column_names", "row_names")
 

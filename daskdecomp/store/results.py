@@ -14,6 +14,8 @@ from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import CHUNK, ChunkShard, Vector, check_block_starts
 
 _HISTORY_COLUMNS = 8
+# The first release refuses a vector that it does not know, so these are listed under a key that it ignores.
+_LATER = ("reduced_costs",)
 
 
 def write_result(location: Location, vectors: Mapping[str, Vector], values: dict, overwrite: bool) -> None:
@@ -42,7 +44,14 @@ def _write(location: Location, prefix: str, vectors: Mapping[str, Vector], value
         listing[name] = [vector.size, chunk, crcs]
     # JSON has no infinity or NaN, so those go as text, which float() reads back.
     plain = {key: str(v) if isinstance(v, float) and not math.isfinite(v) else v for key, v in values.items()}
-    content = {"generation": generation, "staged": bool(prefix), "vectors": listing, "values": plain}
+    later = {name: listing.pop(name) for name in _LATER if name in listing}
+    content = {
+        "generation": generation,
+        "staged": bool(prefix),
+        "vectors": listing,
+        "more_vectors": later,
+        "values": plain,
+    }
     write_header(location, "result", content, plain, [prefix + name for name in vectors])
 
 
@@ -51,9 +60,10 @@ def read_result(location: Location) -> tuple[dict[str, Vector], dict]:
     header, vectors = read_header(location, "result"), {}
     with nodes.damaged(location, "zarr.json"):
         prefix = f"data-{int(header['generation'].removeprefix('data-'), 16):08x}/" if header["staged"] else ""
-        if missing := set(VECTORS) - {"certificate", *header["vectors"]}:
+        if missing := set(VECTORS) - {"certificate", *_LATER, *header["vectors"]}:
             raise ValueError(f"it lists no {', '.join(sorted(missing))}")
-        for name, (size, chunk, crcs) in header["vectors"].items():
+        later = {name: entry for name, entry in dict(header.get("more_vectors", {})).items() if name in _LATER}
+        for name, (size, chunk, crcs) in {**header["vectors"], **later}.items():
             if name not in VECTORS or not 0 < chunk <= CHUNK or size < 0 or len(crcs) != -(-size // chunk):
                 raise ValueError(f"the sizes of {name} do not agree")
             spans = [(start, min(start + chunk, size)) for start in range(0, size, chunk)]
@@ -73,6 +83,10 @@ def _check(vectors: Mapping[str, Vector], values: dict) -> None:
     check_block_starts(vectors["block_starts"].read(), vectors["x"].size)
     if vectors["auxiliary_x"].size != vectors["auxiliary_duals"].size:
         raise ValueError("auxiliary_x and auxiliary_duals differ in size")
+    if vectors.get("reduced_costs", vectors["x"]).size != vectors["x"].size:
+        raise ValueError("reduced_costs and x differ in size")
+    if type(conflict := values.get("conflict", [])) is not list or any(type(line) is not str for line in conflict):
+        raise ValueError("conflict must be a list of strings")
     for name, kind in {"status": str, "message": str, "method": str, "iterations": int}.items():
         if type(values[name]) is not kind:
             raise ValueError(f"{name} is {values[name]!r}")
