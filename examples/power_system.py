@@ -53,16 +53,18 @@ def main(hours=336, points=6, plot=None):
     print(network.statistics.optimal_capacity().round())
     print(network.buses_t.marginal_price.mean().round(2))
 
-    curve = []
+    # The model is built once, and only the limit changes.
+    model, curve = network.model, []
+    co2 = model.constraints["GlobalConstraint-co2"]
     for limit in network.global_constraints.constant["co2"] * np.linspace(1, 0.1, points):
-        network.global_constraints.loc["co2", "constant"] = limit
-        ddc.interop.optimize_pypsa(network, include_objective_constant=False)
-        curve.append((limit, network.objective, -network.global_constraints.mu["co2"]))
+        co2.update(rhs=limit)
+        ddc.interop.solve_linopy(model)
+        curve.append((limit, model.objective.value, -co2.dual.item()))
     curve = pd.DataFrame(curve, columns=["limit", "cost", "price"])
     print(curve.round(1))
     if plot:
         draw(curve).savefig(plot)
-    return curve
+    return model, curve
 
 
 def draw(curve):

@@ -20,6 +20,7 @@ from daskdecomp.verification.rays import DescentCheck, FarkasCheck
 
 _ERRORS = ("gap", "primal_residual", "dual_residual")
 _LIMITS = ("iteration_limit", "time_limit", "stalled")
+_COST_ROUNDING = 1e-9
 _RAYS: dict[str, type[FarkasCheck | DescentCheck]] = {"infeasible": FarkasCheck, "unbounded": DescentCheck}
 
 
@@ -83,7 +84,7 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
     if misfits := tuple(_misfits(catalog, result)):
         return Verification(status, misfits, tol)
 
-    point = PointCheck(catalog, result._vectors["x"].read)
+    point = PointCheck(catalog, result._vectors["x"].read, result._vectors.get("reduced_costs"))
     checks: list[tuple[sweep.Points, Any]] = [(sweep.answer(catalog, result), point)]
     if status in _RAYS:
         checks.append((sweep.ray(catalog, result), ray := _RAYS[status]()))
@@ -139,6 +140,8 @@ def _false_claims(
     same = result.objective == objective or (math.isnan(objective) and math.isnan(result.objective))
     if not (same or abs(result.objective - objective) <= point.objective_rounding() < math.inf):
         yield f"the objective is given as {result.objective:.15g}, but x has {objective:.15g}"
+    if point.cost_error > _COST_ROUNDING:
+        yield f"reduced_costs does not agree with x and row_duals (relative error {point.cost_error:.2e})"
     roundings = point.roundings()
     for name, error, rounding in zip(_ERRORS, errors, roundings, strict=True):
         label, claimed = name.replace("_", " "), getattr(result, name)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from daskdecomp.model.catalog import Catalog
-from daskdecomp.model.partition import Partition, Point
+from daskdecomp.model.partition import Partition, Point, as_array
+from daskdecomp.store.vectors import Vector
 from daskdecomp.verification.objective import Objective, Squares, image_correction
 from daskdecomp.verification.sweep import Sums
 
@@ -31,7 +32,9 @@ def carrying_bounds(
 
 
 class PointCheck:
-    def __init__(self, catalog: Catalog, read_x: Callable[[int, int], np.ndarray]) -> None:
+    def __init__(self, catalog: Catalog, read_x: Callable[[int, int], np.ndarray], costs: Vector | None = None) -> None:
+        """`costs` are the reduced costs that the result claims."""
+        self._costs, self._sense, self.cost_error = costs, catalog.sense, 0.0
         self._squares = Squares(lambda block: read_x(*catalog.block_starts[block : block + 2].tolist()))
         self._unit, self._constant = catalog.cost_unit, catalog.sense * catalog.offset
         self.value = self._gap = self._primal = self._dual = 0.0
@@ -45,6 +48,18 @@ class PointCheck:
         self._gap += abs(correction)
         self._add_columns(part, point.x, objective, pull)
         self._add_rows(part, point.y, activity)
+        if self._costs is not None:
+            self._add_costs(part, point.x, objective, pull, self._sense * self._costs.take(part.columns))
+
+    def _add_costs(self, part: Partition, x: np.ndarray, model: Objective, pull: Sums, claimed: np.ndarray) -> None:
+        """Each finite bound carries the slope on its inner side, if that pushes against it."""
+        reduced, size = model.gradient.value - pull.value, model.gradient.size + pull.size + model.weight
+        at_lower = np.maximum(reduced + model.weight * np.where(part.lower < model.center, -1, 1), 0)
+        at_upper = np.minimum(reduced + model.weight * np.where(part.upper > model.center, 1, -1), 0)
+        costs = np.where(np.isinf(part.lower), 0, at_lower) + np.where(np.isinf(part.upper), 0, at_upper)
+        size = size if part.Q is None else size + abs(part.Q) @ np.abs(x)
+        compared = (as_array(part.columns) >= 0) & np.isfinite(reduced)
+        self.cost_error = largest(self.cost_error, (np.abs(claimed - costs) / (self._unit + size))[compared])
 
     def _add_columns(self, part: Partition, x: np.ndarray, model: Objective, pull: Sums) -> None:
         """A column's gap is what it could still gain, at these duals, by moving alone within its bounds."""

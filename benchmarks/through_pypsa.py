@@ -1,0 +1,95 @@
+"""A year of a PyPSA network, from the network to filled tables, by daskdecomp and by each method of HiGHS.
+
+Building the model counts on both sides. Each method of HiGHS runs in its own process, gets the matrices without a
+file, and is cut off at a multiple of our time.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import runpy
+import time
+import warnings
+from pathlib import Path
+
+import daskdecomp as ddc
+
+TOL = 1e-6
+INTERIOR = {"run_crossover": "off", "ipm_optimality_tolerance": TOL}
+PEERS = {
+    "hipo": {"solver": "hipo", **INTERIOR},
+    "ipx": {"solver": "ipx", **INTERIOR},
+    "simplex": {"solver": "simplex"},
+    "pdlp": {"solver": "pdlp", "kkt_tolerance": TOL},
+}
+build = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "power_system.py"))["build"]
+
+
+def timed(hours, regions, peer=None, ready=lambda: None):
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore", FutureWarning)
+    network = build(hours, regions)
+    ready()
+    started = time.perf_counter()
+    if peer is None:
+        _, condition = ddc.interop.optimize_pypsa(network, include_objective_constant=False, tol=TOL)
+    else:
+        highs = {"solver_name": "highs", "solver_options": PEERS[peer], "io_api": "direct", "log_to_console": False}
+        _, condition = network.optimize(include_objective_constant=False, **highs)
+    seconds, model = time.perf_counter() - started, network.model
+    if peer is None:
+        result = model.solver_model
+        note = (
+            f"{model.nvars:,} variables, {model.ncons:,} rows, {result.iterations} iterations in {result.seconds:.1f} s"
+        )
+    else:
+        refused = model.solver_model.getOptionValue("solver")[1] != peer
+        note = "this build of HiGHS lacks the method, and ran its default" if refused else ""
+    return seconds, condition, model.objective.value, note
+
+
+def run_peer(hours, regions, name, pipe):
+    timed(24, regions, name)  # imports are not timed
+    pipe.send(timed(hours, regions, name, ready=lambda: pipe.send(None)))
+
+
+def peer(hours, regions, name, limit):
+    """The peer's figures, or None if it is still running at the limit."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=run_peer, args=(hours, regions, name, theirs))
+    process.start()
+    theirs.close()
+    try:
+        ours.recv()
+        return ours.recv() if ours.poll(limit) else None
+    finally:
+        process.kill()
+        process.join()
+
+
+def show(name, figures, ours):
+    seconds, condition, cost, note = figures
+    print(f"{name:14} {seconds:7.1f} s {seconds / ours:5.1f}x  {condition}, cost {cost:.7g}  {note}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=int, default=8760)
+    parser.add_argument("--regions", type=int, default=3)
+    parser.add_argument("--cut-off", type=float, default=4, help="stop HiGHS at this multiple of our time")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    arguments = parser.parse_args()
+    size = arguments.hours, arguments.regions
+    timed(400, arguments.regions)  # loads the compiled kernels
+    ours = timed(*size)
+    show("daskdecomp", ours, ours[0])
+    for name in arguments.peers:
+        if figures := peer(*size, name, limit := arguments.cut_off * ours[0]):
+            show(f"HiGHS {name}", figures, ours[0])
+        else:
+            print(f"HiGHS {name:8} cut off at {limit:.1f} s, {arguments.cut_off:g}x", flush=True)
+
+
+if __name__ == "__main__":
+    main()
