@@ -7,10 +7,13 @@ file, and is cut off at a multiple of our time.
 import argparse
 import logging
 import multiprocessing
+import os
 import runpy
 import time
 import warnings
 from pathlib import Path
+
+import highspy
 
 import daskdecomp as ddc
 
@@ -37,18 +40,14 @@ def timed(hours, regions, peer=None, ready=lambda: None):
         highs = {"solver_name": "highs", "solver_options": PEERS[peer], "io_api": "direct", "log_to_console": False}
         _, condition = network.optimize(include_objective_constant=False, **highs)
     seconds, model = time.perf_counter() - started, network.model
+    note = f"{model.nvars:,} variables, {model.ncons:,} rows"
     if peer is None:
-        result = model.solver_model
-        note = (
-            f"{model.nvars:,} variables, {model.ncons:,} rows, {result.iterations} iterations in {result.seconds:.1f} s"
-        )
-    else:
-        refused = model.solver_model.getOptionValue("solver")[1] != peer
-        note = "this build of HiGHS lacks the method, and ran its default" if refused else ""
+        note += f", {model.solver_model.iterations} iterations in {model.solver_model.seconds:.1f} s"
     return seconds, condition, model.objective.value, note
 
 
 def run_peer(hours, regions, name, pipe):
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # HiGHS prints some of its log whatever it is told
     timed(24, regions, name)  # imports are not timed
     pipe.send(timed(hours, regions, name, ready=lambda: pipe.send(None)))
 
@@ -85,7 +84,9 @@ def main():
     ours = timed(*size)
     show("daskdecomp", ours, ours[0])
     for name in arguments.peers:
-        if figures := peer(*size, name, limit := arguments.cut_off * ours[0]):
+        if highspy.Highs().setOptionValue("solver", name) != highspy.HighsStatus.kOk:
+            print(f"HiGHS {name:8} is not in this build; HiPO needs pip install highspy-extras")
+        elif figures := peer(*size, name, limit := arguments.cut_off * ours[0]):
             show(f"HiGHS {name}", figures, ours[0])
         else:
             print(f"HiGHS {name:8} cut off at {limit:.1f} s, {arguments.cut_off:g}x", flush=True)
