@@ -62,11 +62,12 @@ def solve_linopy(model: Model, **options: Any) -> tuple[str, str]:
 def _refuse_unsupported(model: Model) -> None:
     if model.objective.expression.empty:
         raise InputError("the model has no objective; for a feasibility problem, use model.add_objective(0 * x)")
-    for kind, found in {
+    unsupported: dict[str, Any] = {
         "semi-continuous variables": model.variables.semi_continuous,
         "SOS constraints": model.variables.sos,
         "indicator constraints": model.indicator_constraints,
-    }.items():
+    }
+    for kind, found in unsupported.items():
         if names := list(found):
             raise InputError(f"daskdecomp does not support {kind}, and the model has {', '.join(map(str, names))}")
 

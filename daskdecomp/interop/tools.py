@@ -78,7 +78,7 @@ def matrix_of(rows: Sequence[tuple[Sequence[int], Sequence[float]]], n: int) -> 
     return sp.csr_array((entries, indices, starts), shape=(len(rows), n))
 
 
-def sides(pairs: Iterable[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+def sides(pairs: Iterable[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper bounds from pairs in which None stands for no bound."""
     filled = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in pairs]
     lower, upper = np.array(filled, float).reshape(-1, 2).T

@@ -127,7 +127,7 @@ def _piece(
 
 
 def _system(pieces: list[_Piece]) -> tuple[np.ndarray, np.ndarray, FlatModel]:
-    """The rows' numbers and signs, and the rows times their signs, as A x >= b: each keeps the side that the ray uses."""
+    """The rows' numbers and signs, and the signed rows as A x >= b: each keeps the side that the ray uses."""
     rows, signs, sides, columns, lower, upper = map(np.concatenate, zip(*(piece[:-1] for piece in pieces), strict=True))
     values, at_row, at_column = map(np.concatenate, zip(*(piece.entries for piece in pieces), strict=True))
     i, (used, j) = np.searchsorted(rows, at_row), np.unique(np.searchsorted(columns, at_column), return_inverse=True)
@@ -136,7 +136,7 @@ def _system(pieces: list[_Piece]) -> tuple[np.ndarray, np.ndarray, FlatModel]:
 
 
 def _extreme_ray(system: FlatModel, scratch: str | None) -> Iterator[np.ndarray]:
-    """The duals of: minimise t >= 0 with A x + t w >= b. They are the conflict with the most gain for its weight w'y."""
+    """The duals of: minimise t >= 0 with A x + t w >= b. That conflict has the most gain for its weight w'y."""
     norms = abs(system.A).sum(axis=1)
     norms[norms == 0] = 1.0
     A, w = sp.diags_array(1 / norms) @ system.A, 1 + _TIE_BREAK * np.random.default_rng(0).random(norms.size)

@@ -12,7 +12,7 @@ from daskdecomp.store.vectors import Vector
 
 
 def dispatch(hours, peaks):
-    """Two plants and a store meet each hour's load. Columns: the capacities, then each hour's outputs, flow and level."""
+    """Two plants and a store meet a load. Columns: the capacities, then each hour's outputs, flow and level."""
     rng, eye = np.random.default_rng(0), sp.eye_array(hours)
     load, shares = rng.uniform(4, 9, hours), rng.uniform(0.6, 1, (2, hours))
     load[peaks] = 40
