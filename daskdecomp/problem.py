@@ -24,12 +24,14 @@ from daskdecomp.model.block import Block, holds_rows_on_disk
 from daskdecomp.model.catalog import Catalog, InMemory, Names
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.model.flattening import structure_of
+from daskdecomp.model.revision import Revision, checked_revision, revised
 from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.compiling import announce_compiling
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
+from daskdecomp.structure.analyses import Analyses
 from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, in_layout
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
@@ -53,6 +55,7 @@ class Problem:
         self._catalog = catalog
         self._scratch: Scratch | None = None
         self._detection: Detection | None = None
+        self._analyses = Analyses()
 
     @classmethod
     def from_blocks(
@@ -173,6 +176,29 @@ class Problem:
         from a Block's index (or "shared") to its objective or to the whole Block, or a function of that index.
         """
         return cls(open_catalog(locate(store), terms))
+
+    def updated(
+        self, c: Any = None, lower: Any = None, upper: Any = None, bounds: tuple[Any, Any] | None = None
+    ) -> "Problem":
+        """A problem with other costs or limits, which shares this one's matrices. A store is read, never written.
+
+        `c` and `bounds` are in the order of `result.x`, and `lower` and `upper` in that of `result.row_duals`. Each is
+        a vector, a scalar, or a dictionary from the indices or names that change to their values. What is not given
+        stays. Within `bounds`, None means no bound, as it does elsewhere, and {} keeps that side.
+        """
+        return self._revised(checked_revision(self._catalog, c, lower, upper, bounds))
+
+    def _revised(self, revision: Revision) -> "Problem":
+        problem, detection = Problem(revised(self._catalog, revision)), self._detection
+        problem._scratch, problem._analyses = self._scratch, self._analyses
+        if detection is not None:
+            cuts = []
+            for cut in detection.cuts:
+                catalog = problem._catalog if cut.catalog is self._catalog else revised(cut.catalog, revision)
+                self._analyses.adopt_priced(cut.catalog)
+                cuts.append(cut._replace(catalog=catalog))
+            problem._detection = detection._replace(cuts=cuts)
+        return problem
 
     @property
     def n_variables(self) -> int:

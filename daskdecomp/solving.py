@@ -60,7 +60,7 @@ def solve(
     checkpoint
         A path or URL where the run saves as it goes. The same call later resumes from it.
     warm_start
-        The result of a similar problem, whose prices and x are the starting point.
+        The result of a similar problem, whose x and duals are the starting point. See `Problem.updated`.
     callback
         Called with each iteration's history record. Returning True ends the run as "interrupted".
     progress
@@ -97,9 +97,11 @@ def solve(
         elif name == DEFAULT:
             with contextlib.suppress(Stopped), watching(watch):
                 catalog = arranger.for_cores(_cores(client), limit is not None)
-        options = Options(
-            name, Settings(float(tol), bool(textbook), presolve), iterations, location, warm_start, announce
-        )
+        if limit is not None:
+            problem._analyses.clear()
+        analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
+        settings = Settings(float(tol), bool(textbook), presolve, analyses)
+        options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
 

@@ -28,6 +28,7 @@ from daskdecomp.engine.rounds import FAN_IN, Engine, LimitTooSmall, reduction_gr
 from daskdecomp.engine.totals import Totals, merge, merge_into
 from daskdecomp.engine.workspace import Budget, Round, StateLost
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.revision import unrevised
 from daskdecomp.store.location import Location
 from daskdecomp.store.problems import Stored
 
@@ -168,7 +169,8 @@ class ClusterEngine(Engine):
 
     def _cut_off(self) -> dict[str, Exception]:
         """The workers that do not see the problem's store, or the saves."""
-        stores = [e.source.bundle.location for e in self.catalog.entries[:1] if isinstance(e.source, Stored)]
+        sources = [unrevised(entry.source) for entry in self.catalog.entries[:1]]
+        stores = [source.bundle.location for source in sources if isinstance(source, Stored)]
         stores += [location for location in self._shared if location.read("zarr.json") is not None]
         looking = functools.partial(worker.first_unreachable, stores)
         found = self._dispatcher.call("check-stores", {home.address: looking for home in self._homes if stores})

@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 
 from daskdecomp.errors import InputError
 from daskdecomp.interop.flat_solve import OPTIONS, Answer, solve_flat
+from daskdecomp.interop.resolving import Resolver
 from daskdecomp.model.flat import FlatModel
 from daskdecomp.result import Result
 
@@ -26,6 +27,9 @@ class CvxpySolver(QpSolver):
     The structure is detected. The arguments of `daskdecomp.solve` may be given here or to `model.solve`, except
     that CVXPY keeps `method` and `warm_start` for itself, so those two go here. `verbose=True` shows progress.
     Afterwards `model.solver_stats.extra_stats` is the `Result`.
+
+    Solving a model again starts from its last optimum, unless `model.solve` gets `warm_start=False`. If only costs
+    and limits have changed, the structure and its analysis are kept too.
     """
 
     # With True, CVXPY 1.9 derives bounds for its own variables, and those of `pos(A @ x + b)` can be wrong.
@@ -35,6 +39,15 @@ class CvxpySolver(QpSolver):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = _known(options)
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY drops all that it keeps for a model when the solver differs, which a new but equal one does not."""
+        if self is other:
+            return True
+        return type(self) is CvxpySolver and type(other) is CvxpySolver and self._options == other._options
+
+    def __hash__(self) -> int:
+        return hash(self.name())
 
     def name(self) -> str:
         return "DASKDECOMP"
@@ -64,7 +77,10 @@ class CvxpySolver(QpSolver):
             Q=(data[keys.P] + data[keys.P].T) / 2 if data[keys.P].nnz else None,
             offset=float(data[keys.OFFSET]),
         )
-        answer = solve_flat(model, {"progress": bool(verbose)} | self._options | given)
+        resolver = Resolver() if solver_cache is None else solver_cache.setdefault(self.name(), Resolver())
+        if not warm_start:
+            resolver.forget_optimum()
+        answer = solve_flat(model, {"progress": bool(verbose)} | self._options | given, resolver)
         return answer, time.perf_counter() - started
 
     def invert(self, solution: tuple[Answer, float], inverse_data: Any) -> Solution:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.interop.resolving import Resolver
 from daskdecomp.model.arrays import INFINITE_BOUND, narrow
 from daskdecomp.model.flat import FlatModel
 from daskdecomp.model.matrices import checked_model
-from daskdecomp.problem import Problem
 from daskdecomp.result import Result
 from daskdecomp.solving import solve
 
@@ -36,7 +36,7 @@ class _Side(NamedTuple):
     rows: np.ndarray
 
 
-def solve_flat(model: FlatModel, options: dict[str, Any]) -> Answer:
+def solve_flat(model: FlatModel, options: dict[str, Any], resolver: Resolver | None = None) -> Answer:
     """Minimise. Rows of one entry become bounds first, which cost nothing in a factorisation."""
     model = checked_model(model)
     kept, lower, upper = _as_bounds(model)
@@ -48,7 +48,7 @@ def solve_flat(model: FlatModel, options: dict[str, Any]) -> Answer:
         lower=lower.bounds,
         upper=upper.bounds,
     )
-    result = solve(Problem._from_flat(smaller, None, None, False, None), **options)
+    result = (resolver or Resolver()).solve(smaller, options)
     x, duals = result._vectors["x"].read(), np.zeros(kept.size)
     if result.status == "infeasible":
         duals[kept], gradient = result._vectors["certificate"].read(), 0.0

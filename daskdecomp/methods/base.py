@@ -9,6 +9,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.methods.measure import Quality
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Point
+from daskdecomp.structure.analyses import Analyses
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,8 @@ class Settings:
     tol: float = 1e-6
     textbook: bool = False
     presolve: bool = False
+    analyses: Analyses | None = None
+    """Symbolic work that earlier solves in this process have left, and that this one may leave."""
 
 
 class Report(NamedTuple):

@@ -57,7 +57,7 @@ def vector(value: Any, size: int, field: str, finite: bool = True) -> np.ndarray
 
 def interval(lower: Any, upper: Any, size: int, field: str) -> tuple[np.ndarray, np.ndarray]:
     """Both sides of a range. None, and magnitudes from 1e20, mean no bound."""
-    lo, hi = _side(lower, -np.inf, size, f"{field}: lower"), _side(upper, np.inf, size, f"{field}: upper")
+    lo, hi = side(lower, -np.inf, size, f"{field}: lower"), side(upper, np.inf, size, f"{field}: upper")
     crossed = (lo > hi) | (lo == np.inf) | (hi == -np.inf)
     if crossed.any():
         i = crossed.argmax()
@@ -65,15 +65,16 @@ def interval(lower: Any, upper: Any, size: int, field: str) -> tuple[np.ndarray,
     return lo, hi
 
 
-def _side(value: Any, missing: float, size: int, field: str) -> np.ndarray:
+def side(value: Any, missing: float, size: int, field: str) -> np.ndarray:
+    """One side of a range, with `missing` for None."""
     if value is None:
         return np.full(size, missing)
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
         value = [missing if entry is None else entry for entry in value]
-    side = vector(value, size, field, finite=False)
-    side[side >= INFINITE_BOUND] = np.inf
-    side[side <= -INFINITE_BOUND] = -np.inf
-    return side
+    ends = vector(value, size, field, finite=False)
+    ends[ends >= INFINITE_BOUND] = np.inf
+    ends[ends <= -INFINITE_BOUND] = -np.inf
+    return ends
 
 
 def matrix_shape(value: Any, columns: int | None, field: str, chunked: bool = False) -> tuple[int, int]:

@@ -78,6 +78,13 @@ def traits(part: Partition) -> list[str]:
     return sorted(found)
 
 
+def cost_size(part: Partition) -> float:
+    sizes = [np.abs(part.c).max(initial=0)] + [np.max(getattr(t.term, "weight", 1.0)) for t in part.terms]
+    if part.Q is not None:
+        sizes.append(part.Q.data.max(initial=0))
+    return float(max(sizes))
+
+
 def summarise(part: Partition) -> Summary:
     count, column_piece, row_piece = label_pieces(part)
     border = part.coupling_rows.size + part.shared_columns.size
@@ -86,9 +93,6 @@ def summarise(part: Partition) -> Summary:
     if part.T is not None:
         touches += np.bincount(row_piece, np.diff(part.T.indptr), max(count, 1))
     touches = np.minimum(touches, border)
-    sizes = [np.abs(part.c).max(initial=0)] + [np.max(getattr(t.term, "weight", 1.0)) for t in part.terms]
-    if part.Q is not None:
-        sizes.append(part.Q.data.max(initial=0))
     return Summary(
         n=part.n,
         p=part.p,
@@ -100,7 +104,7 @@ def summarise(part: Partition) -> Summary:
         weight=part.weight,
         border=border,
         border_pairs=int(min(touches @ (touches + 1), border * (border + 1)) // 2),
-        cost_size=float(max(sizes)),
+        cost_size=cost_size(part),
         column_span=span(part.columns),
         row_span=span(part.rows),
         traits=traits(part),

@@ -13,6 +13,7 @@ from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
+from daskdecomp.methods.interior.warm import move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
@@ -30,6 +31,9 @@ _PATIENCE = 12
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
 _SHARED_BARRIER, _COUPLING_BARRIER = 0.2, 0.003
 _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
+# A warm start is blocked if the lengths of its first steps add up to less than this.
+_TRIAL_STEPS = 2
+_BLOCKED = 0.05
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
 
@@ -50,6 +54,8 @@ class State(NamedTuple):
     strictness: float = 1.0
     """How many times larger than the estimates the errors were, when the driver last measured them."""
     recentrings: int = 0
+    warm: bool = False
+    """The run began near an earlier answer, and has not begun again since."""
 
 
 class InteriorPoint(Method):
@@ -89,7 +95,7 @@ class InteriorPoint(Method):
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
         newton.slots["undo"] = undo
         layout = barrier.lay_out(root, scales)
-        totals = newton.round(start.analyse, newton.system.form.kind != "cg").totals
+        totals = start.analyse_all(newton, self.settings.analyses)
         newton.system.task_bytes = work = totals.get("work", 0)
         self.engine.require(work, purpose="the factor of its largest block")
         self._iterative = newton.system.form.kind == "cg"
@@ -114,11 +120,14 @@ class InteriorPoint(Method):
 
     def _start(self, warm: Point | None, old: State | None, restarts: int, here: bool) -> tuple[State, Report]:
         growth, left = (1.0, self._gap() / max(self._bounds, 1)) if here else (_RESTART_GROWTH**restarts, None)
-        x_size, y_size = start.starting_point(self._newton, warm, growth, left)
+        x_size, y_size = sizes = start.starting_point(self._newton, growth, left)
+        near = None if warm is None else move_near(self._newton, warm, sizes)
         root, origin = self._newton.slots["iterate"], self._newton.slots["origin"].v
         state = State(
             root.x, root.y, root.s, root.z, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin
         )
+        if near is not None:
+            state = state._replace(barrier=near, warm=True)
         if old is not None:
             state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here)
         return self._arrive(state, None)
@@ -132,6 +141,8 @@ class InteriorPoint(Method):
         return state._replace(strictness=min(max(factor, 1.0), 1e12))
 
     def step(self, state: State) -> tuple[State, Report]:
+        if _should_go_cold(state):
+            return self._start(None, state, 0, here=False)
         if self._should_recentre(state):
             return self._start(None, state, state.restarts, here=True)
         if self._should_restart(state):
@@ -243,9 +254,15 @@ class InteriorPoint(Method):
         root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
         trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
         state = state._replace(**root._asdict(), trail=trail)
-        doubtful, stalled = _outlook(trail)
+        doubtful, stalled = (False, False) if state.warm else _outlook(trail)
         stalled = stalled and not self._should_restart(state)
         return state, Report(self._quality, Point(root.x, root.y), state.barrier, length, doubtful, stalled)
+
+
+def _should_go_cold(state: State) -> bool:
+    """A warm start is given up if its first steps are blocked, while that costs little, or if it gets nowhere later."""
+    blocked = len(state.trail) == 1 + _TRIAL_STEPS and state.trail[:, 4].sum() < _BLOCKED
+    return state.warm and (blocked or _outlook(state.trail)[0])
 
 
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:

@@ -42,13 +42,6 @@ def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
         totals.add("presolved", 1)
 
 
-def restrict(point: Point, undo: Undo | None) -> Point:
-    """What is left of a point of the user's, as a guess."""
-    if undo is None:
-        return point
-    return Point(point.x[undo.columns[undo.columns < point.x.size]], point.y[undo.rows[undo.rows < point.y.size]])
-
-
 def lift(engine: Engine, model: Partition, undo: Undo | None, slot: str, root: Point, ray: bool) -> Point:
     """Postsolve the point in a slot into the slot "lifted". `model` and `undo` are the root's."""
     root = optimality.project(model, point_of(model, root))

@@ -15,10 +15,11 @@ from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, model_of
 from daskdecomp.methods.interior.newton import Newton
 from daskdecomp.methods.interior.passes import Frame, Local
-from daskdecomp.methods.interior.reduction import Recipe, fill_model, restrict, undo_of
+from daskdecomp.methods.interior.reduction import Recipe, fill_model
 from daskdecomp.methods.interior.side import NO_AIMS, Curvature, Side
-from daskdecomp.methods.measure import point_of, root_products, sum_products
+from daskdecomp.methods.measure import root_products, sum_products
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.structure.analyses import Analyses, Renewal
 
 _SCALING_ROUNDS, _SCALED_WITHIN = 10, 4.0
 # Bounds further away than this many times the point's size do not count towards the first barrier.
@@ -59,14 +60,25 @@ def _equilibrate(part: Part, totals: Totals, root: Scales, recipe: Recipe | None
         largest[places] = np.maximum(largest[places], getattr(border, name))
 
 
-def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
+def analyse_all(newton: Newton, analyses: Analyses | None) -> Totals:
+    """Fill the slots "layout" and "system". What is kept for later solves comes out of the memory that is spare."""
+    engine, bordered = newton.engine, newton.system.form.kind != "cg"
+    if analyses is None:
+        return newton.round(analyse, bordered, None).totals
+    room = engine.spare_bytes() - sum(entry.summary.weight for entry in engine.catalog.entries)
+    renewal = analyses.renewal(room)
+    totals = newton.round(analyse, bordered, renewal).totals
+    engine.set_aside("analyses", analyses.keep(renewal))
+    return totals
+
+
+def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool, renewal: Renewal | None) -> None:
     data = model_of(part)
     part["layout"] = layout = barrier.lay_out(data, part["scales"])
-    if bordered and "planned" in part:
-        part.alias("system", "planned")
-    else:
-        part["system"] = plan_system(data, data.Q, frame.root_columns, bordered)
-    system = part["system"]
+    planned = part["planned"] if bordered and "planned" in part else None
+    if renewal is not None:
+        planned = renewal.system(data, frame.root_columns, bordered, planned)
+    part["system"] = system = planned or plan_system(data, data.Q, frame.root_columns, bordered)
     part.drop("scales", "planned")
     dense = isinstance(data.A, np.ndarray)
     entries = data.A.size / 8 if dense else data.A.nnz
@@ -78,7 +90,7 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool) -> None:
     totals.max("work", system.work_bytes + 2 * max(data.weight - part.entry.summary.weight, 0))
 
 
-def starting_point(newton: Newton, warm: Point | None, growth: float, left: float | None = None) -> Sizes:
+def starting_point(newton: Newton, growth: float, left: float | None = None) -> Sizes:
     """Fill the slot "iterate" on every side.
 
     It begins with the least change to a guess that satisfies the rows, and the duals that leave the least
@@ -86,7 +98,7 @@ def starting_point(newton: Newton, warm: Point | None, growth: float, left: floa
     `growth` multiplies that shift. `left` is the gap for each bound at the present iterate, which is then the guess.
     """
     side, here = Side(newton.root, newton.slots, Totals()), left is not None
-    point = _guess(side, side.point() if here else warm and restrict(warm, undo_of(newton.slots)))
+    point = _guess(side, side.point() if here else None)
     side = newton.round(_factorise_start, newton.system.form, point, here)
     sides = _least_squares(side, point, root_products(newton.root, point, side.totals))
     newton.factorise_root(side, sides[0])
@@ -122,12 +134,12 @@ def starting_point(newton: Newton, warm: Point | None, growth: float, left: floa
 _PARTS = ("primal", "dual")
 
 
-def _guess(side: Side, warm: Point | None) -> Point:
-    """The point nearest to 0, or to the warm one, within the bounds; strictly so for nonlinear terms."""
+def _guess(side: Side, present: Point | None) -> Point:
+    """The point nearest to 0, or to the present one, within the bounds; strictly so for nonlinear terms."""
     data, x = side.data, np.zeros(side.data.n)
-    if warm is not None:
-        x[: warm.x.size] = warm.x[: data.n]
-    x = _interior(side, np.clip(x, data.lower, data.upper), 1.0 if warm is None else 1e-3)
+    if present is not None:
+        x[:] = present.x
+    x = _interior(side, np.clip(x, data.lower, data.upper), 1.0 if present is None else 1e-3)
     side.slots["iterate"] = Iterate(x, np.zeros(data.p), NO_AIMS, NO_AIMS)
     return Point(x, np.zeros(data.p))
 
@@ -166,8 +178,7 @@ def _right_sides(side: Side) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root: Point, here: bool) -> None:
     side = Local(part, totals, frame)
-    warm = restrict(point_of(part.data, part["warm"]), undo_of(part)) if "warm" in part else None
-    point = _guess(side, side.point() if here else warm)
+    point = _guess(side, side.point() if here else None)
     diagonal, *sides = _least_squares(side, point, sum_products(side.data, point, root, totals))
     side.factorise(form, diagonal)
     for name, rhs in zip(_PARTS, sides, strict=True):

@@ -1,0 +1,171 @@
+"""A starting point near an earlier answer.
+
+That answer lies on its bounds, where Newton's steps are blocked at once. So it is moved inside, to the barrier that
+matches what is wrong with it on the present data, and then mixed with the cold start (Skajaa, Andersen and Ye, 2013).
+The more is wrong, the more the cold start counts, and beyond some point it is taken alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels import barrier, objective
+from daskdecomp.kernels.barrier import Iterate
+from daskdecomp.kernels.products import Products
+from daskdecomp.methods.interior.newton import Newton
+from daskdecomp.methods.interior.passes import Frame, Local
+from daskdecomp.methods.interior.reduction import undo_of
+from daskdecomp.methods.interior.side import Side
+from daskdecomp.methods.interior.start import Sizes
+from daskdecomp.methods.measure import root_products, sum_products
+from daskdecomp.methods.rewriting import split_l1
+from daskdecomp.model.partition import Partition, Point
+from daskdecomp.model.terms import L1
+from daskdecomp.structure.presolve.forward import carry
+
+# Every distance and multiplier gains this many barriers over its typical partner, so that it can take up a residual.
+_ROOM = 3.0
+# The cold start's share of the mixture, over the ratio of the two barriers.
+_COLD_SHARE = 10.0
+# From this share on, the mixture is no better than the cold start alone.
+_MOST_COLD_SHARE = 0.25
+# A multiplier gains less if its bound is further than this many typical distances, or their product would dominate.
+_FAR = 1e3
+# Below this share of the cold start's sizes, those of the earlier answer are rounding.
+_LEAST = 1e-6
+
+
+class Centre(NamedTuple):
+    barrier: float
+    sizes: Sizes
+    """The mean scaled distance to a bound, and the mean multiplier."""
+    cold_share: float
+
+
+def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
+    """Replace the cold start in the slot "iterate", and return the barrier; None if the cold start is as good.
+
+    `earlier` is the root's point in the user's model. The partitions have theirs in the slot "warm".
+    """
+    data, split = newton.engine.catalog.root, "L1" in newton.engine.catalog.traits
+    totals = newton.round(_carry_warm, earlier, split).totals
+    model, root = _split(data, earlier)
+    root = _with_split_duals(data, model, root, root_products(model, root, totals)) if split else root
+    root = _reduced(newton.root, newton.slots, root)
+    side = newton.round(_weigh_warm, root)
+    _weigh(side, root, root_products(newton.root, root, side.totals))
+    centre = _choose(side.totals, cold)
+    if centre is not None:
+        newton.round(_centre_warm, centre)
+        _centre(side, centre)
+    newton.engine.alias("earlier", None)
+    del newton.slots["earlier"]
+    return centre and centre.barrier
+
+
+def _choose(totals: Totals, cold: Sizes) -> Centre | None:
+    count, distances, multipliers, cold_products = totals["bounds"]
+    gap, primal, dual = totals["errors"]
+    if not np.isfinite(gap + primal + dual):
+        return None
+    if count == 0:
+        return Centre(cold.x * cold.y, cold, 0.0)
+    sizes = Sizes(max(distances / count, _LEAST * cold.x), max(multipliers / count, _LEAST * cold.y))
+    # A residual counts even where its partner is 0: a row that has begun to bind has no dual yet.
+    error = max(gap + primal * sizes.y + dual * sizes.x, _LEAST**2 * count * sizes.x * sizes.y)
+    share = _COLD_SHARE * error / cold_products
+    return Centre(float(error / count), sizes, float(share)) if share < _MOST_COLD_SHARE else None
+
+
+def _split(data: Partition, point: Point) -> tuple[Partition, Point]:
+    """The partition as `split_l1` leaves it, and the point there, with 0 for the duals of the new rows."""
+    model, x = split_l1(data), point.x
+    for term, columns, _ in data.terms:
+        if isinstance(term, L1):
+            x = np.r_[x, np.maximum(x[columns] - term.center, 0), np.maximum(term.center - x[columns], 0)]
+    return model, Point(x, np.r_[point.y, np.zeros(model.p - data.p)])
+
+
+def _with_split_duals(data: Partition, model: Partition, point: Point, found: Products) -> Point:
+    """Each new row takes as much of its variable's reduced cost as the term's weight allows."""
+    for term, columns, _ in data.terms:
+        if isinstance(term, L1):
+            reduced = (objective.evaluate(model, point.x).gradient - found.pull[0])[columns]
+            return Point(point.x, np.r_[point.y[: data.p], np.clip(reduced, -term.weight, term.weight)])
+    return point
+
+
+def _reduced(model: Partition, slots: Any, point: Point) -> Point:
+    if (undo := undo_of(slots)) is not None:
+        point = carry(undo, point)
+    return Point(np.clip(point.x, model.lower, model.upper), point.y)
+
+
+def _carry_warm(part: Part, totals: Totals, frame: Frame, root: Point, split: bool) -> None:
+    point = part["warm"]
+    if split:
+        model, point = _split(part.data, point)
+        point = _with_split_duals(part.data, model, point, sum_products(model, point, root, totals))
+    part["earlier"] = _reduced(Local(part, totals, frame).data, part, point)
+
+
+def _weigh_warm(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
+    side, point = Local(part, totals, frame), part["earlier"]
+    _weigh(side, point, sum_products(side.data, point, root, totals))
+
+
+def _weigh(side: Side, point: Point, found: Products) -> None:
+    """Complete the point in the slot "earlier", with scaled s and z, and add its sizes and errors."""
+    data, layout, origin = side.data, side.layout, side.slots["origin"].v
+    scale, (owner, sign) = np.abs(layout.scale).astype(float), barrier.owners(layout)
+    v = np.r_[point.x, np.clip(found.activity[0], data.row_lower, data.row_upper)]
+    reduced = np.r_[objective.evaluate(data, point.x).gradient - found.pull[0], point.y] * scale
+    s, z = sign * (v[owner] - layout.bound) / scale[owner], np.maximum(sign * reduced[owner], 0)
+    side.slots["earlier"] = Iterate(v, point.y, s, z)
+
+    primal = np.abs(v[data.n :] - found.activity[0]) / scale[data.n :]
+    dual = np.where(layout.scale > 0, np.abs(reduced - np.bincount(owner, sign * z, v.size)), 0.0)
+    size, nearest = np.abs(v - origin if origin.size else v) / scale, np.full(v.size, np.inf)
+    np.minimum.at(nearest, owner, s)
+    # A far bound, which often stands for none, says nothing of how far its variable will move.
+    reach = np.minimum(s, np.maximum(size, nearest)[owner])
+    gap = reach @ z + primal @ np.abs(reduced[data.n :]) + dual @ size
+    side.totals.add("errors", np.array([gap, primal.sum(), dual.sum()]))
+    side.totals.add("bounds", np.array([s.size, reach.sum(), z.sum(), side.iterate.s @ side.iterate.z]))
+
+
+def _centre_warm(part: Part, totals: Totals, frame: Frame, centre: Centre) -> None:
+    _centre(Local(part, totals, frame), centre)
+
+
+def _centre(side: Side, centre: Centre) -> None:
+    (v, y, s, z), layout, sizes = side.slots["earlier"], side.layout, centre.sizes
+    (owner, sign), target = barrier.owners(layout), layout.emphasis * centre.barrier
+    scale, ratio = layout.scale[owner].astype(float), sizes.x / sizes.y
+    # The pair with the same s - ratio z whose product is the barrier. Neither is made smaller than it was.
+    apart = s - ratio * z
+    larger = (np.abs(apart) + np.hypot(apart, 2 * np.sqrt(ratio * target))) / 2
+    centred = np.where(apart > 0, larger, ratio * target / larger)
+    s, z = np.maximum(s, centred), np.maximum(z, target / centred)
+    s = s + _ROOM * target / sizes.y
+    z = z + _ROOM * target / np.maximum(sizes.x, s / _FAR)
+    s, z = s * scale, z / scale
+    if side.data.terms:
+        v, true = _inside(side, v, s)
+        s, z = true, z * s / true
+    pairs = zip((v, y, s, z), side.iterate, strict=True)
+    side.slots["iterate"] = Iterate(*(warm + centre.cold_share * (cold - warm) for warm, cold in pairs))
+
+
+def _inside(side: Side, v: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Variables of nonlinear terms must be truly inside their bounds. Returns v, and s with their true distances."""
+    data, bound, (owner, sign) = side.data, side.layout.bound, barrier.owners(side.layout)
+    own = np.flatnonzero(np.isin(owner, np.concatenate([placed.columns for placed in data.terms])))
+    columns, v, s = owner[own], v.copy(), s.copy()
+    wanted = np.minimum(np.maximum(s[own], 1e-12 * np.abs(bound[own])), (data.upper - data.lower)[columns] / 4)
+    for pick, chosen in ((np.maximum, sign[own] > 0), (np.minimum, sign[own] < 0)):
+        pick.at(v, columns[chosen], (bound[own] + sign[own] * wanted)[chosen])
+    s[own] = sign[own] * (v[columns] - bound[own])
+    return v, s
