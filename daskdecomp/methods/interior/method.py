@@ -152,7 +152,7 @@ class InteriorPoint(Method):
 
         predictor = newton.predict()
         centring = self._centring(predictor, last_length=state.trail[-1, 4])
-        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1))
+        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
@@ -180,11 +180,15 @@ class InteriorPoint(Method):
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
 
-    def _correct(self, predictor: Trial, barrier: float) -> Trial:
-        """Mehrotra's corrector presumes a full predictor step. If that would inflate the barrier, it is cut down."""
-        trial = self._newton.correct(Aim(-1.0, barrier))
-        if self._products_after(trial, self._lengths(trial, 1.0)) > 2 * self._complementarity:
-            return self._newton.correct(Aim(-min(self._lengths(predictor, 1.0)), barrier))
+    def _correct(self, predictor: Trial, barrier: float, warm: bool) -> Trial:
+        """Mehrotra's corrector presumes a full predictor step. If that would inflate the barrier, it is cut down.
+
+        A warm run is less well centred, so there it is also cut down if it loses half of the predictor's length.
+        """
+        trial, predicted = self._newton.correct(Aim(-1.0, barrier)), min(self._lengths(predictor, 1.0))
+        lengths = self._lengths(trial, 1.0)
+        if self._products_after(trial, lengths) > 2 * self._complementarity or (warm and min(lengths) < predicted / 2):
+            return self._newton.correct(Aim(-predicted, barrier))
         return trial
 
     def _should_recentre(self, state: State) -> bool:

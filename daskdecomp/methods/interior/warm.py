@@ -25,14 +25,17 @@ from daskdecomp.model.partition import Partition, Point
 from daskdecomp.model.terms import L1
 from daskdecomp.structure.presolve.forward import carry
 
+# The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
+# Less saves iterations, until steps are blocked.
+_DUAL_WEIGHT = 5.0
 # Every distance and multiplier gains this many barriers over its typical partner, so that it can take up a residual.
 _ROOM = 3.0
-# The cold start's share of the mixture, over the ratio of the two barriers.
-_COLD_SHARE = 10.0
+# No product s z exceeds the barrier by more than this factor, or a few of them would set the aim for all.
+_SPREAD = 100.0
+# The cold start's share of the mixture is such that it adds this many barriers to a product.
+_COLD_BARRIERS = 10.0
 # From this share on, the mixture is no better than the cold start alone.
 _MOST_COLD_SHARE = 0.25
-# A multiplier gains less if its bound is further than this many typical distances, or their product would dominate.
-_FAR = 1e3
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
 
@@ -56,13 +59,14 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
     root = _reduced(newton.root, newton.slots, root)
     side = newton.round(_weigh_warm, root)
     _weigh(side, root, root_products(newton.root, root, side.totals))
-    centre = _choose(side.totals, cold)
+    centre, count, mean = _choose(side.totals, cold), side.totals["bounds"][0], None
     if centre is not None:
-        newton.round(_centre_warm, centre)
+        side = newton.round(_centre_warm, centre)
         _centre(side, centre)
+        mean = float(side.totals["complementarity"] / count) if count else centre.barrier
     newton.engine.alias("earlier", None)
     del newton.slots["earlier"]
-    return centre and centre.barrier
+    return mean
 
 
 def _choose(totals: Totals, cold: Sizes) -> Centre | None:
@@ -74,9 +78,9 @@ def _choose(totals: Totals, cold: Sizes) -> Centre | None:
         return Centre(cold.x * cold.y, cold, 0.0)
     sizes = Sizes(max(distances / count, _LEAST * cold.x), max(multipliers / count, _LEAST * cold.y))
     # A residual counts even where its partner is 0: a row that has begun to bind has no dual yet.
-    error = max(gap + primal * sizes.y + dual * sizes.x, _LEAST**2 * count * sizes.x * sizes.y)
-    share = _COLD_SHARE * error / cold_products
-    return Centre(float(error / count), sizes, float(share)) if share < _MOST_COLD_SHARE else None
+    target = max((gap + primal * sizes.y + dual * sizes.x) / count, _LEAST**2 * sizes.x * sizes.y)
+    share = _COLD_BARRIERS * target / (cold_products / count + sizes.x * cold.y + sizes.y * cold.x)
+    return Centre(float(target), sizes, float(share)) if share < _MOST_COLD_SHARE else None
 
 
 def _split(data: Partition, point: Point) -> tuple[Partition, Point]:
@@ -122,16 +126,18 @@ def _weigh(side: Side, point: Point, found: Products) -> None:
     scale, (owner, sign) = np.abs(layout.scale).astype(float), barrier.owners(layout)
     v = np.r_[point.x, np.clip(found.activity[0], data.row_lower, data.row_upper)]
     reduced = np.r_[objective.evaluate(data, point.x).gradient - found.pull[0], point.y] * scale
-    s, z = sign * (v[owner] - layout.bound) / scale[owner], np.maximum(sign * reduced[owner], 0)
-    side.slots["earlier"] = Iterate(v, point.y, s, z)
+    s, size = sign * (v[owner] - layout.bound) / scale[owner], np.abs(v - origin if origin.size else v) / scale
+    nearest = np.full(v.size, np.inf)
+    np.minimum.at(nearest, owner, s)
+    # A far bound, which often stands for none, takes no multiplier and says nothing of how far its variable will move.
+    reach = np.minimum(s, np.maximum(size, nearest)[owner])
+    z = np.maximum(sign * reduced[owner], 0) * (s <= reach)
 
     primal = np.abs(v[data.n :] - found.activity[0]) / scale[data.n :]
     dual = np.where(layout.scale > 0, np.abs(reduced - np.bincount(owner, sign * z, v.size)), 0.0)
-    size, nearest = np.abs(v - origin if origin.size else v) / scale, np.full(v.size, np.inf)
-    np.minimum.at(nearest, owner, s)
-    # A far bound, which often stands for none, says nothing of how far its variable will move.
-    reach = np.minimum(s, np.maximum(size, nearest)[owner])
-    gap = reach @ z + primal @ np.abs(reduced[data.n :]) + dual @ size
+    # The nearest bound gets a multiplier as large as the variable's residual, so that it can give way by that much.
+    side.slots["earlier"] = Iterate(v, point.y, s, z + dual[owner] * (s <= nearest[owner]))
+    gap = _DUAL_WEIGHT * (reach @ z + dual @ size) + primal @ np.abs(reduced[data.n :])
     side.totals.add("errors", np.array([gap, primal.sum(), dual.sum()]))
     side.totals.add("bounds", np.array([s.size, reach.sum(), z.sum(), side.iterate.s @ side.iterate.z]))
 
@@ -149,14 +155,16 @@ def _centre(side: Side, centre: Centre) -> None:
     larger = (np.abs(apart) + np.hypot(apart, 2 * np.sqrt(ratio * target))) / 2
     centred = np.where(apart > 0, larger, ratio * target / larger)
     s, z = np.maximum(s, centred), np.maximum(z, target / centred)
-    s = s + _ROOM * target / sizes.y
-    z = z + _ROOM * target / np.maximum(sizes.x, s / _FAR)
+    s, z = s + _ROOM * target / sizes.y, z + _ROOM * target / sizes.x
+    excess = np.maximum(s * z / (_SPREAD * target), 1.0)
+    s, z = np.where(apart > 0, s, s / excess), np.where(apart > 0, z / excess, z)
     s, z = s * scale, z / scale
     if side.data.terms:
         v, true = _inside(side, v, s)
         s, z = true, z * s / true
     pairs = zip((v, y, s, z), side.iterate, strict=True)
     side.slots["iterate"] = Iterate(*(warm + centre.cold_share * (cold - warm) for warm, cold in pairs))
+    side.totals.add("complementarity", float(side.iterate.s @ side.iterate.z))
 
 
 def _inside(side: Side, v: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
