@@ -43,7 +43,7 @@ def require_agreement(warm, cold):
 def changes(args, paths):
     """Each cost, and then each row's bounds, times its own random factor. Prints iterations, warm / cold.
 
-    A change that leaves the model as it was, or without an optimum that a cold start finds, has no ratio.
+    A change that leaves the model as it was, or without an optimum that a cold start soon finds, has no ratio.
     """
     ratios = {"costs": [], "right-hand sides": []}
     for path in paths:
@@ -59,7 +59,7 @@ def changes(args, paths):
         ]
         for kind, (values, change) in zip(ratios, trials, strict=True):
             changed = problem.updated(**change)
-            cold = ddc.solve(changed, max_iter=2 * first.iterations + 10) if values.any() else None
+            cold = ddc.solve(changed, time_limit=2 + 3 * first.seconds) if values.any() else None
             if cold is None or cold.status != "optimal" or cold.iterations == 0:
                 line += f"{kind:>20} {'none':>9}"
                 continue

@@ -27,15 +27,13 @@ from daskdecomp.structure.presolve.forward import carry
 
 # The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
 # Less saves iterations, until steps are blocked.
-_DUAL_WEIGHT = 5.0
+_DUAL_WEIGHT = 20.0
 # Every distance and multiplier gains this many barriers over its typical partner, so that it can take up a residual.
-_ROOM = 3.0
+_ROOM = 0.5
 # No product s z exceeds the barrier by more than this factor, or a few of them would set the aim for all.
-_SPREAD = 100.0
-# The cold start's share of the mixture is such that it adds this many barriers to a product.
-_COLD_BARRIERS = 10.0
-# From this share on, the mixture is no better than the cold start alone.
-_MOST_COLD_SHARE = 0.25
+_SPREAD = 20.0
+# From this share of the cold start on, the mixture is no better than the cold start alone.
+_MOST_COLD_SHARE = 0.05
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
 
@@ -53,8 +51,8 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
     `earlier` is the root's point in the user's model. The partitions have theirs in the slot "warm".
     """
     data, split = newton.engine.catalog.root, "L1" in newton.engine.catalog.traits
-    totals = newton.round(_carry_warm, earlier, split).totals
     model, root = _split(data, earlier)
+    totals = newton.round(_carry_warm, root, split).totals
     root = _with_split_duals(data, model, root, root_products(model, root, totals)) if split else root
     root = _reduced(newton.root, newton.slots, root)
     side = newton.round(_weigh_warm, root)
@@ -79,7 +77,8 @@ def _choose(totals: Totals, cold: Sizes) -> Centre | None:
     sizes = Sizes(max(distances / count, _LEAST * cold.x), max(multipliers / count, _LEAST * cold.y))
     # A residual counts even where its partner is 0: a row that has begun to bind has no dual yet.
     target = max((gap + primal * sizes.y + dual * sizes.x) / count, _LEAST**2 * sizes.x * sizes.y)
-    share = _COLD_BARRIERS * target / (cold_products / count + sizes.x * cold.y + sizes.y * cold.x)
+    # The share at which the cold start adds about one barrier to a product.
+    share = target / (cold_products / count + sizes.x * cold.y + sizes.y * cold.x)
     return Centre(float(target), sizes, float(share)) if share < _MOST_COLD_SHARE else None
 
 
