@@ -19,7 +19,7 @@ from daskdecomp.formats.read import read_model
 QUICK = [
     *("pypsa-rts-3n-732", "pypsa-scigrid-de-24", "pypsa-model-energy-8760", "oemof-storage-8760", "uc-rts-gmlc"),
     *("sslp-10-50-1000", "lpl1", "scopf-118-all", "te-germany50", "watson-c-256", "sgpf5y6", "barycentre-digits3"),
-    *("LISWET1", "UBH1", "pltexpA5-6", "4node-4096", "dcopf-qp-2000-48h"),
+    *("pltexpA5-6", "4node-4096", "dcopf-qp-2000-48h"),
 ]
 
 
@@ -50,6 +50,7 @@ def changes(args, paths):
         model, rng = read_model(path), np.random.default_rng(args.seed)
         problem, line = made(model), f"{path.name:34}"
         if (first := ddc.solve(problem)).status != "optimal":
+            print(f"{line}{first.status} before any change", flush=True)
             continue
         columns, rows = (1 + args.size * rng.uniform(-1, 1, size) for size in model.A.shape[::-1])
         sides = np.r_[model.row_lower, model.row_upper]

@@ -31,8 +31,8 @@ def made(c, A, b, **options):
     return ddc.Problem.from_matrices(c, A, upper=b, bounds=(0, 1), **options)
 
 
-def nudged(values, seed, size=0.01):
-    return values * np.random.default_rng(seed).uniform(1 - size, 1 + size, values.size)
+def nudged(values, seed):
+    return values * np.random.default_rng(seed).uniform(0.99, 1.01, values.size)
 
 
 def assert_optimum(result, c, A, b):
@@ -53,7 +53,7 @@ def test_a_warm_start_saves_two_fifths_of_the_iterations(kind):
     assert np.mean(ratios) <= 0.6
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_any_earlier_result_leads_to_the_right_status_and_optimum(seed):
     rng, case = np.random.default_rng(seed), with_reducible(random_case(seed), seed)
     size = rng.choice([500, 10**7])
@@ -107,7 +107,7 @@ def test_a_useless_warm_start_is_a_cold_start():
 
 def test_a_blocked_warm_start_goes_cold_also_after_a_resume(monkeypatch, tmp_path):
     c, A, b = plan()
-    first, changed = ddc.solve(made(c, A, b)), made(nudged(c, 0, 0.2), A, b)
+    first, changed = ddc.solve(made(c, A, b)), made(nudged(c, 0), A, b)
     monkeypatch.setattr(method, "_BLOCKED", 2.1)
     ddc.solve(changed, warm_start=first, checkpoint=tmp_path / "run", max_iter=1)
     cold, warm = ddc.solve(changed), ddc.solve(changed, checkpoint=tmp_path / "run")

@@ -27,13 +27,18 @@ from daskdecomp.structure.presolve.forward import carry
 
 # The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
 # Less saves iterations, until steps are blocked.
-_DUAL_WEIGHT = 20.0
+_DUAL_WEIGHT = 5.0
+# The next three are for an error that is all in the rows. They grow to this multiple if it is all in the reduced costs,
+# since the optimum moves with the rows' bounds, but jumps with the costs.
+_LOOSEST = 20.0
 # Every distance and multiplier gains this many barriers over its typical partner, so that it can take up a residual.
-_ROOM = 0.5
+_ROOM = 0.15
 # No product s z exceeds the barrier by more than this factor, or a few of them would set the aim for all.
-_SPREAD = 20.0
-# From this share of the cold start on, the mixture is no better than the cold start alone.
-_MOST_COLD_SHARE = 0.05
+_SPREAD = 5.0
+# The cold start's share of the mixture is such that it adds this many barriers to a product.
+_COLD_BARRIERS = 0.5
+# From this share of what the whole cold start would add, the barrier is so large that the cold start alone is as good.
+_LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
 
@@ -42,6 +47,7 @@ class Centre(NamedTuple):
     barrier: float
     sizes: Sizes
     """The mean scaled distance to a bound, and the mean multiplier."""
+    looseness: float
     cold_share: float
 
 
@@ -61,7 +67,7 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
     if centre is not None:
         side = newton.round(_centre_warm, centre)
         _centre(side, centre)
-        mean = float(side.totals["complementarity"] / count) if count else centre.barrier
+        mean = float(side.totals["complementarity"] / count) if count else float(centre.barrier)
     newton.engine.alias("earlier", None)
     del newton.slots["earlier"]
     return mean
@@ -69,17 +75,18 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
 
 def _choose(totals: Totals, cold: Sizes) -> Centre | None:
     count, distances, multipliers, cold_products = totals["bounds"]
-    gap, primal, dual = totals["errors"]
-    if not np.isfinite(gap + primal + dual):
+    primal, primal_gap, dual, dual_gap = totals["errors"]
+    if not np.isfinite(totals["errors"]).all():
         return None
     if count == 0:
-        return Centre(cold.x * cold.y, cold, 0.0)
+        return Centre(cold.x * cold.y, cold, 1.0, 0.0)
     sizes = Sizes(max(distances / count, _LEAST * cold.x), max(multipliers / count, _LEAST * cold.y))
     # A residual counts even where its partner is 0: a row that has begun to bind has no dual yet.
-    target = max((gap + primal * sizes.y + dual * sizes.x) / count, _LEAST**2 * sizes.x * sizes.y)
-    # The share at which the cold start adds about one barrier to a product.
+    in_rows, in_costs = primal_gap + primal * sizes.y, _DUAL_WEIGHT * dual_gap + dual * sizes.x
+    target = max((in_rows + in_costs) / count, _LEAST**2 * sizes.x * sizes.y)
+    looseness = 1 + (_LOOSEST - 1) * in_costs / (count * target)
     share = target / (cold_products / count + sizes.x * cold.y + sizes.y * cold.x)
-    return Centre(float(target), sizes, float(share)) if share < _MOST_COLD_SHARE else None
+    return Centre(target, sizes, looseness, looseness * _COLD_BARRIERS * share) if share < _LARGEST_BARRIER else None
 
 
 def _split(data: Partition, point: Point) -> tuple[Partition, Point]:
@@ -136,8 +143,8 @@ def _weigh(side: Side, point: Point, found: Products) -> None:
     dual = np.where(layout.scale > 0, np.abs(reduced - np.bincount(owner, sign * z, v.size)), 0.0)
     # The nearest bound gets a multiplier as large as the variable's residual, so that it can give way by that much.
     side.slots["earlier"] = Iterate(v, point.y, s, z + dual[owner] * (s <= nearest[owner]))
-    gap = _DUAL_WEIGHT * (reach @ z + dual @ size) + primal @ np.abs(reduced[data.n :])
-    side.totals.add("errors", np.array([gap, primal.sum(), dual.sum()]))
+    errors = primal.sum(), primal @ np.abs(reduced[data.n :]), dual.sum(), reach @ z + dual @ size
+    side.totals.add("errors", np.array(errors))
     side.totals.add("bounds", np.array([s.size, reach.sum(), z.sum(), side.iterate.s @ side.iterate.z]))
 
 
@@ -154,8 +161,9 @@ def _centre(side: Side, centre: Centre) -> None:
     larger = (np.abs(apart) + np.hypot(apart, 2 * np.sqrt(ratio * target))) / 2
     centred = np.where(apart > 0, larger, ratio * target / larger)
     s, z = np.maximum(s, centred), np.maximum(z, target / centred)
-    s, z = s + _ROOM * target / sizes.y, z + _ROOM * target / sizes.x
-    excess = np.maximum(s * z / (_SPREAD * target), 1.0)
+    loose = centre.looseness * target
+    s, z = s + _ROOM * loose / sizes.y, z + _ROOM * loose / sizes.x
+    excess = np.maximum(s * z / (_SPREAD * loose), 1.0)
     s, z = np.where(apart > 0, s, s / excess), np.where(apart > 0, z / excess, z)
     s, z = s * scale, z / scale
     if side.data.terms:
