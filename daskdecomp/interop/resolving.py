@@ -38,7 +38,8 @@ class Resolver:
             self._last = None
             problem = Problem._from_flat(model, None, None, False, None)
         self._last = model, problem
-        result = solve(problem, **options | {"warm_start": options.get("warm_start") or self._optimum})
+        options = options | {"warm_start": options.get("warm_start") or self._optimum}
+        result = solve(problem, **options)
         if result.status == "optimal":
             self._optimum = result
         return result

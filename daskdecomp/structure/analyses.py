@@ -5,27 +5,51 @@ Presolve depends on costs and bounds, so an analysis is found by the matrices th
 
 import hashlib
 import threading
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.kernels.systems import BlockSystem, plan_system
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, nbytes
-from daskdecomp.structure.pricing import take_prepared
+
+if TYPE_CHECKING:
+    from daskdecomp.kernels.systems import BlockSystem
+    from daskdecomp.structure.presolve import Undo
+
+
+class Prepared(NamedTuple):
+    reduced: "tuple[Partition, Undo] | None"
+    system: "BlockSystem"
+
+
+_prepared: weakref.WeakKeyDictionary[Partition, Prepared] = weakref.WeakKeyDictionary()
+
+
+def keep_prepared(part: Partition, prepared: Prepared) -> None:
+    _prepared[part] = prepared
+
+
+def take_prepared(part: Partition) -> Prepared | None:
+    """What pricing found for a partition, once, so that the first solve need not repeat it."""
+    return _prepared.pop(part, None)
 
 
 class Renewal:
     """The analyses of one solve, as its tasks find them. Those beyond `room` bytes are not kept."""
 
-    def __init__(self, known: dict[bytes, BlockSystem], room: float) -> None:
+    def __init__(self, known: dict[bytes, "BlockSystem"], room: float) -> None:
         self._known, self._room, self._lock = known, room, threading.Lock()
         self.kept: dict[bytes, BlockSystem] = {}
         self.nbytes = 0
 
-    def system(self, model: Partition, root_columns: int, bordered: bool, planned: BlockSystem | None) -> BlockSystem:
+    def system(
+        self, model: Partition, root_columns: int, bordered: bool, plan: Callable[[], "BlockSystem"]
+    ) -> "BlockSystem":
         key = _key(model, root_columns, bordered)
-        system = planned or self._known.get(key) or plan_system(model, model.Q, root_columns, bordered)
+        system = self._known.get(key) or plan()
         size = nbytes(system)
         with self._lock:
             if self.nbytes + size <= self._room:
@@ -66,7 +90,8 @@ class Analyses:
 def _key(model: Partition, root_columns: int, bordered: bool) -> bytes:
     """A digest of all that `plan_system` reads. A system holds the entries too, not only their pattern."""
     digest = hashlib.sha256(repr((root_columns, bordered)).encode())
-    for value in (model.E, model.A, model.T, model.Q, model.coupling_rows, model.shared_columns):
+    read: tuple[Any, ...] = model.E, model.A, model.T, model.Q, model.coupling_rows, model.shared_columns
+    for value in read:
         digest.update(repr(None if value is None else value.shape).encode())
         if value is not None:
             for array in (value.indptr, value.indices, value.data) if sp.issparse(value) else (value.T,):

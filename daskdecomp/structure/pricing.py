@@ -4,16 +4,16 @@ Costs are in floating-point operations at the rate of BLAS, as in `linalg.elimin
 same model and number of cores always give the same cut.
 """
 
-import weakref
 from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.kernels.systems import BlockSystem, plan_system
+from daskdecomp.kernels.systems import plan_system
 from daskdecomp.linalg.elimination import vector_cost
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition
-from daskdecomp.structure.presolve import Undo, presolve
+from daskdecomp.structure.analyses import Prepared, keep_prepared
+from daskdecomp.structure.presolve import presolve
 
 # Python's share of an iteration, for each partition, and Dask's once there are several. Neither is done side by side.
 _VISIT, _GRAPHS = 3e7, 1.5e8
@@ -35,19 +35,6 @@ class Price(NamedTuple):
 
     def on(self, cores: int) -> float:
         return self.serial + max(self.longest, self.parallel / speedup(cores))
-
-
-class Prepared(NamedTuple):
-    reduced: tuple[Partition, Undo] | None
-    system: BlockSystem
-
-
-_prepared: weakref.WeakKeyDictionary[Partition, Prepared] = weakref.WeakKeyDictionary()
-
-
-def take_prepared(part: Partition) -> Prepared | None:
-    """What pricing found for a partition, once, so that the first solve need not repeat it."""
-    return _prepared.pop(part, None)
 
 
 def speedup(cores: int) -> float:
@@ -88,7 +75,7 @@ def _count(part: Partition, root_columns: int) -> np.ndarray:
     reduced = presolve(part)
     model = reduced[0] if reduced else part
     system = plan_system(model, model.Q, root_columns)
-    _prepared[part] = Prepared(reduced, system)
+    keep_prepared(part, Prepared(reduced, system))
     entries = model.E.nnz + (model.A.size / 8 if isinstance(model.A, np.ndarray) else model.A.nnz)
     vectors = vector_cost(model.n + model.p, entries + (0 if model.T is None else model.T.nnz))
     factorising, solving = system.costs

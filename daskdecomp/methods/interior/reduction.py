@@ -14,8 +14,8 @@ from daskdecomp.methods.coupling import model_of
 from daskdecomp.methods.measure import point_of, root_products, sum_products
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.structure.analyses import take_prepared
 from daskdecomp.structure.presolve import Undo, postsolve, presolve
-from daskdecomp.structure.pricing import take_prepared
 
 Rewrite = Callable[[Partition], Partition]
 

@@ -11,7 +11,7 @@ from daskdecomp.kernels import barrier, objective
 from daskdecomp.kernels.barrier import Direction, Iterate, Linearisation, Origin
 from daskdecomp.kernels.equilibration import Scales, largest_entries, rescale, unit_scales
 from daskdecomp.kernels.products import Products
-from daskdecomp.kernels.systems import plan_system
+from daskdecomp.kernels.systems import BlockSystem, plan_system
 from daskdecomp.methods.coupling import Form, model_of
 from daskdecomp.methods.interior.newton import Newton
 from daskdecomp.methods.interior.passes import Frame, Local
@@ -75,10 +75,13 @@ def analyse_all(newton: Newton, analyses: Analyses | None) -> Totals:
 def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool, renewal: Renewal | None) -> None:
     data = model_of(part)
     part["layout"] = layout = barrier.lay_out(data, part["scales"])
-    planned = part["planned"] if bordered and "planned" in part else None
-    if renewal is not None:
-        planned = renewal.system(data, frame.root_columns, bordered, planned)
-    part["system"] = system = planned or plan_system(data, data.Q, frame.root_columns, bordered)
+
+    def plan() -> BlockSystem:
+        if bordered and "planned" in part:
+            return part["planned"]
+        return plan_system(data, data.Q, frame.root_columns, bordered)
+
+    part["system"] = system = renewal.system(data, frame.root_columns, bordered, plan) if renewal else plan()
     part.drop("scales", "planned")
     dense = isinstance(data.A, np.ndarray)
     entries = data.A.size / 8 if dense else data.A.nnz

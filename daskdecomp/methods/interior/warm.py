@@ -30,13 +30,13 @@ from daskdecomp.structure.presolve.forward import carry
 _DUAL_WEIGHT = 5.0
 # The next three are for an error that is all in the rows. They grow to this multiple if it is all in the reduced costs,
 # since the optimum moves with the rows' bounds, but jumps with the costs.
-_LOOSEST = 20.0
+_LOOSEST = 50.0
 # Every distance and multiplier gains this many barriers over its typical partner, so that it can take up a residual.
-_ROOM = 0.15
+_ROOM = 0.05
 # No product s z exceeds the barrier by more than this factor, or a few of them would set the aim for all.
-_SPREAD = 5.0
+_SPREAD = 2.0
 # The cold start's share of the mixture is such that it adds this many barriers to a product.
-_COLD_BARRIERS = 0.5
+_COLD_BARRIERS = 0.1
 # From this share of what the whole cold start would add, the barrier is so large that the cold start alone is as good.
 _LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
@@ -154,8 +154,8 @@ def _centre_warm(part: Part, totals: Totals, frame: Frame, centre: Centre) -> No
 
 def _centre(side: Side, centre: Centre) -> None:
     (v, y, s, z), layout, sizes = side.slots["earlier"], side.layout, centre.sizes
-    (owner, sign), target = barrier.owners(layout), layout.emphasis * centre.barrier
-    scale, ratio = layout.scale[owner].astype(float), sizes.x / sizes.y
+    target = layout.emphasis * centre.barrier
+    scale, ratio = layout.scale[barrier.owners(layout)[0]].astype(float), sizes.x / sizes.y
     # The pair with the same s - ratio z whose product is the barrier. Neither is made smaller than it was.
     apart = s - ratio * z
     larger = (np.abs(apart) + np.hypot(apart, 2 * np.sqrt(ratio * target))) / 2
