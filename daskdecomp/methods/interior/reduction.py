@@ -14,8 +14,8 @@ from daskdecomp.methods.coupling import model_of
 from daskdecomp.methods.measure import point_of, root_products, sum_products
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.structure.analyses import take_prepared
 from daskdecomp.structure.presolve import Undo, postsolve, presolve
-from daskdecomp.structure.pricing import take_prepared
 
 Rewrite = Callable[[Partition], Partition]
 
@@ -40,13 +40,6 @@ def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
     if undo is not None:
         part["undo"] = undo
         totals.add("presolved", 1)
-
-
-def restrict(point: Point, undo: Undo | None) -> Point:
-    """What is left of a point of the user's, as a guess."""
-    if undo is None:
-        return point
-    return Point(point.x[undo.columns[undo.columns < point.x.size]], point.y[undo.rows[undo.rows < point.y.size]])
 
 
 def lift(engine: Engine, model: Partition, undo: Undo | None, slot: str, root: Point, ray: bool) -> Point:
