@@ -75,21 +75,28 @@ def prepared(path, name, options, release=None):
     model = pickle.loads(path.read_bytes())
     if name == "daskdecomp":
         rivals.warm_up()
-    return functools.partial(getattr(rivals, name), model, 1e-6, **options)
+    return functools.partial(best_of, functools.partial(getattr(rivals, name), model, 1e-6, **options))
+
+
+def best_of(run):
+    """The seconds, the status and the objective. Short runs are repeated."""
+    times = []
+    while len(times) < 5 and sum(times) < 1:
+        started = time.perf_counter()
+        status, objective = run()
+        times.append(time.perf_counter() - started)
+    return min(times), status, objective
 
 
 def clock(row, path, *solver, most=None):
-    """Seconds from matrices to a right answer, or None. Short runs are repeated, and the best counts."""
+    """Seconds from matrices to a right answer, or None. A run that may be cut off gets a process of its own."""
     import rivals
 
-    runs = []
-    while not runs or (len(runs) < 3 and sum(runs) < 2):
-        run = rivals.timed(prepared, path, *solver, limit=most)
-        if run.value is None or run.value[0] != "optimal" or error(run.value[1], row) > 1e-5:
-            return None
-        row["objective"] = row["objective"] or str(run.value[1])
-        runs.append(run.seconds)
-    return min(runs)
+    found = prepared(path, *solver)() if most is None else rivals.timed(prepared, path, *solver, limit=most + 2).value
+    if found is None or found[1] != "optimal" or error(found[2], row) > 1e-5:
+        return None
+    row["objective"] = row["objective"] or str(found[2])
+    return found[0]
 
 
 def models(args, rows, scratch):
@@ -102,16 +109,13 @@ def models(args, rows, scratch):
 
 
 def cuts(args, rows, scratch):
-    """The automatic choice, over one block and over an older release. That one is cut off at our own time."""
+    """The automatic choice, over one block and over an older release on the models that it is known to finish."""
     for row, path, ours in models(args, rows, scratch):
-        whole = clock(row, path, "daskdecomp", {"one_block": True})
-        older = args.release and clock(row, path, "daskdecomp", {}, args.release.resolve(), most=ours + 0.5)
-        ratios = (
-            f"{ours / whole:6.2f} of one block"
-            + (f"{ours / older:6.2f}" if older else "   < 1")
-            + " of the release" * bool(args.release)
-        )
-        print(f"{row['file']:34}{ours:7.2f} s{ratios}", flush=True)
+        line = f"{row['file']:34}{ours:7.2f} s{ours / clock(row, path, 'daskdecomp', {'one_block': True}):6.2f} of one block"
+        if args.release and row.get("our_seconds", "0")[0].isdigit():
+            older = clock(row, path, "daskdecomp", {}, args.release.resolve(), most=ours)
+            line += f"{ours / older:6.2f} of the release" if older else "   < 1 of the release"
+        print(line, flush=True)
 
 
 def race(args, rows, scratch):

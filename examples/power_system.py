@@ -53,12 +53,12 @@ def main(hours=336, points=6, plot=None):
     print(network.statistics.optimal_capacity().round())
     print(network.buses_t.marginal_price.mean().round(2))
 
-    # The model is built once, and only the limit changes.
+    # The model is built once, and only the limit changes. Each solve starts from the last one's result.
     model, curve = network.model, []
     co2 = model.constraints["GlobalConstraint-co2"]
     for limit in network.global_constraints.constant["co2"] * np.linspace(1, 0.1, points):
         co2.update(rhs=limit)
-        ddc.interop.solve_linopy(model)
+        ddc.interop.solve_linopy(model, warm_start=model.solver_model)
         curve.append((limit, model.objective.value, -co2.dual.item()))
     curve = pd.DataFrame(curve, columns=["limit", "cost", "price"])
     print(curve.round(1))

@@ -49,7 +49,7 @@ def errors(part: Partition, point: Point, products: Products, slope: Slope, cost
             subgradient, gap = np.bincount(columns, own, part.n), gap + excess
             gradient, size = gradient + subgradient, np.abs(size) + np.abs(subgradient)
     of_columns = _column_errors(
-        point.x, point.x, part.lower, part.upper, gradient, size, products.pull, *l1_vectors(part), cost_unit
+        point.x, part.lower, part.upper, gradient, size, products.pull, *l1_vectors(part), cost_unit
     )
     of_rows = _row_errors(point.y, part.row_lower, part.row_upper, products.activity, cost_unit)
     gap += of_columns[0] + of_rows[0]
@@ -58,11 +58,10 @@ def errors(part: Partition, point: Point, products: Products, slope: Slope, cost
     return Errors(gap, max(of_columns[1], of_rows[1]), max(of_columns[2], of_rows[2]))
 
 
-def gap_by_spread(part: Partition, point: Point, products: Products, slope: Slope, spread: np.ndarray) -> float:
-    """The gap of a partition without terms, with a residual priced at the variable's spread and not at its size."""
-    columns = point.x, spread, part.lower, part.upper, slope.gradient, slope.size, products.pull, *l1_vectors(part)
-    rows = point.y, part.row_lower, part.row_upper, products.activity
-    return _column_errors(*columns, 1.0)[0] + _row_errors(*rows, 1.0)[0]
+def distances(part: Partition, x: np.ndarray, reduced: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """From x to the bound that carries each reduced gradient; infinite where none does. Terms are not looked at."""
+    distance = np.abs(x - np.where(reduced > 0, part.lower, part.upper))
+    return np.where((distance > _FAR * (1 + np.abs(x))) & (np.abs(reduced) <= _ROUNDING * size), np.inf, distance)
 
 
 def _subgradient(term: GroupL2 | Proximal, x: np.ndarray, reduced: np.ndarray) -> tuple[np.ndarray, float]:
@@ -78,7 +77,6 @@ def _subgradient(term: GroupL2 | Proximal, x: np.ndarray, reduced: np.ndarray) -
 @kernel
 def _column_errors(
     x: np.ndarray,
-    lever: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
     gradient: np.ndarray,
@@ -101,7 +99,7 @@ def _column_errors(
         residual = excess if unpriced else 0.0
         best = min(max(center, low), high) if unpriced else best
         gap += abs((reduced - residual) * (value - best) + weight * (abs(value - center) - abs(best - center)))
-        gap += abs(residual * lever[j])
+        gap += abs(residual * value)
         dual = max(dual, rank(abs(residual) / (unit + size)))
         primal = max(primal, rank(max(low - value, value - high) / (1 + abs(value))))
     return gap, unrank(primal), unrank(dual)

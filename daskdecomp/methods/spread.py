@@ -27,7 +27,7 @@ class Gauge(NamedTuple):
     span: float
     """The largest distance of any variable or inequality from a bound. It is the spread of a free variable."""
     least: float
-    """Added to every spread. It is 1, or the size of x and of all bounds if that is smaller."""
+    """Added to every spread. It is 1, or less if x and a tenth of each bound are all smaller."""
 
 
 class Confirmed(NamedTuple):
@@ -58,7 +58,7 @@ def _by_spread(engine: Engine, root: Point) -> tuple[Totals, Gauge]:
     gauge = _gauge(totals)
     own = _spreads(data, root.x, gauge)
     totals = engine.round("check-spread", _spread_errors, root, own, gauge)
-    _add_errors(data, root, root_products(data, root, totals), own, _root_sizes(data, own, totals), totals)
+    _add_errors(data, root, root_products(data, root, totals), own, _root_sizes(data, own, totals), gauge.least, totals)
     return totals, gauge
 
 
@@ -83,7 +83,7 @@ def _spread_errors(part: Part, totals: Totals, root: Point, shared: np.ndarray, 
     data, point = part.data, part["answer"]
     own = _spreads(data, point.x, gauge)
     sizes = _sizes(data, own, shared, root.y.size, totals)
-    _add_errors(data, point, sum_products(data, point, root, totals), own, sizes, totals)
+    _add_errors(data, point, sum_products(data, point, root, totals), own, sizes, gauge.least, totals)
 
 
 def _add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.ndarray, totals: Totals) -> None:
@@ -97,7 +97,7 @@ def _add_extent(data: Partition, x: np.ndarray, activity: np.ndarray, norms: np.
 
 
 def _gauge(totals: Totals) -> Gauge:
-    least = min(1.0, max(totals["bounds"], totals["x"])) if totals["bounds"] else 1.0
+    least = min(1.0, max(0.1 * totals["bounds"], totals["x"])) if totals["bounds"] else 1.0
     return Gauge(float(totals["span"]) if totals["span"] >= 0 else np.inf, float(least))
 
 
@@ -117,7 +117,13 @@ def _spreads(data: Partition, x: np.ndarray, gauge: Gauge) -> np.ndarray:
 
 
 def _add_errors(
-    data: Partition, point: Point, found: Products, spread: np.ndarray, row_spread: np.ndarray, totals: Totals
+    data: Partition,
+    point: Point,
+    found: Products,
+    spread: np.ndarray,
+    row_spread: np.ndarray,
+    least: float,
+    totals: Totals,
 ) -> None:
     activity, size = found.activity
     violation = np.maximum(data.row_lower - activity, activity - data.row_upper) - _ROUNDING * size
@@ -127,14 +133,21 @@ def _add_errors(
         totals.add("worth", np.inf)
         return
     slope = objective.evaluate(data, point.x)
-    stiffness = 0.0 if data.Q is None else data.Q.diagonal() @ spread**2
-    totals.add("worth", np.abs(slope.gradient) @ spread + stiffness)
-    totals.add("gap", optimality.gap_by_spread(data, point, found, slope, spread))
-    totals.add("rounding", _ROUNDING * ((np.abs(slope.size) + found.pull[1]) @ spread + np.abs(point.y) @ size))
-    totals.add("rounding", _ROUNDING * np.abs(slope.gradient - found.pull[0]) @ np.abs(point.x))
+    totals.add(
+        "worth", np.abs(slope.gradient) @ spread + (0.0 if data.Q is None else least * data.Q.diagonal() @ spread)
+    )
+    # Each factor of the gap is rid of its own rounding, so that one row's rounding excuses nothing in another.
+    reduced, terms = slope.gradient - found.pull[0], np.abs(slope.size) + found.pull[1]
+    distance = optimality.distances(data, point.x, reduced, terms)
+    lever = np.where(np.isinf(distance), spread, _beyond_rounding(distance, np.abs(point.x)))
+    slack = activity - np.where(point.y > 0, data.row_lower, np.where(point.y < 0, data.row_upper, activity))
+    totals.add("gap", _beyond_rounding(reduced, terms) @ lever + np.abs(point.y) @ _beyond_rounding(slack, size))
+
+
+def _beyond_rounding(value: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(value) - _ROUNDING * size, 0.0)
 
 
 def _errors(totals: Totals) -> tuple[float, float]:
     """The gap and the primal residual. A model with no objective has no gap of this kind."""
-    excess = max(totals.get("gap", 0.0) - totals.get("rounding", 0.0), 0.0)
-    return float(excess / totals["worth"]) if totals["worth"] > 0 else 0.0, float(totals["primal"])
+    return float(totals.get("gap", 0.0) / totals["worth"]) if totals["worth"] > 0 else 0.0, float(totals["primal"])

@@ -26,7 +26,7 @@ class SpreadCheck:
             return Point(_spreads(part, answer(part, start).x, *gauge), np.zeros(part.p))
 
         latest, self._gauge = _Latest(), gauge
-        self.extent, self._found = _Extent(latest), _Errors(latest)
+        self.extent, self._found = _Extent(latest), _Errors(latest, gauge[1])
         self.checks: list = [(ones, latest), (answer, self.extent), (spreads, latest), (answer, self._found)]
 
     def gauge_holds(self) -> bool:
@@ -36,7 +36,7 @@ class SpreadCheck:
         """The gap, the primal residual, and how much larger the solver may have found either."""
         found, worth = self._found, self._found.worth or math.inf
         doubt = _REORDERED * largest(found.gap_size / worth, found.primal_size)
-        return largest((found.gap - _ROUNDING * found.gap_size) / worth), found.primal, doubt
+        return largest(found.gap / worth), found.primal, doubt
 
 
 def applies(catalog: Catalog) -> bool:
@@ -72,7 +72,7 @@ class _Extent:
                 self._distances.append(largest(np.abs(value - side)[counted] / norms[counted]))
 
     def gauge(self) -> tuple[float, float]:
-        least = min(1.0, max(self._bounds, self.largest_x)) if self._bounds else 1.0
+        least = min(1.0, max(self._bounds / 10, self.largest_x)) if self._bounds else 1.0
         return max(self._distances, default=math.inf), least
 
 
@@ -87,8 +87,8 @@ def _spreads(part: Partition, x: np.ndarray, span: float, least: float) -> np.nd
 
 
 class _Errors:
-    def __init__(self, spreads: _Latest) -> None:
-        self._spreads = spreads
+    def __init__(self, spreads: _Latest, least: float) -> None:
+        self._spreads, self._least = spreads, least
         self.primal = self.primal_size = self.gap = self.gap_size = self.worth = 0.0
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
@@ -103,11 +103,16 @@ class _Errors:
         gradient = Sums.of(part.c.copy())
         if part.Q is not None:
             gradient.add(slice(None), Sums.of(part.Q @ x))
-            self.worth += part.Q.diagonal() @ spread**2
+            self.worth += self._least * part.Q.diagonal() @ spread
         self.worth += np.abs(gradient.value) @ spread
         reduced, size = gradient.value - pull.value, gradient.size + pull.size
         carried, bound = carrying_bounds(part, x, reduced, size)
-        self.gap += np.abs(reduced) @ np.where(carried, np.abs(x - bound), spread)
+        lever = np.where(carried, _trimmed(x - bound, np.abs(x)), spread)
         side = np.where(y > 0, part.row_lower, part.row_upper)
-        self.gap += np.abs(y) @ np.abs(activity.value - np.where(np.isinf(side), 0, side))
-        self.gap_size += size @ spread + np.abs(y) @ activity.size + np.abs(reduced) @ np.abs(x)
+        slack = _trimmed(activity.value - np.where(np.isinf(side), 0, side), activity.size)
+        self.gap += _trimmed(reduced, size) @ lever + np.abs(y) @ slack
+        self.gap_size += size @ lever + np.abs(y) @ activity.size + np.abs(reduced) @ np.abs(x)
+
+
+def _trimmed(value: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.clip(np.abs(value) - _ROUNDING * size, 0, None)

@@ -10,7 +10,7 @@ from daskdecomp.kernels.barrier import Aim, Iterate, Origin, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
-from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, undo_of
+from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
 from daskdecomp.methods.interior.warm import move_near
@@ -35,6 +35,7 @@ _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 # A warm start is blocked if the lengths of its first steps add up to less than this.
 _TRIAL_STEPS = 2
 _BLOCKED = 0.05
+_FACTOR = "the factor of its largest block"
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
 
@@ -90,6 +91,8 @@ class InteriorPoint(Method):
 
     def prepare(self) -> None:
         recipe = Recipe(self._rewrite, self.settings.presolve)
+        if recipe.presolve:  # it is done before any factor exists, so both can use the same room
+            self.engine.require(presolve_bytes(self.engine.catalog), purpose=_FACTOR)
         root, undo = recipe.apply(self.engine.catalog.root, self.engine.catalog.n_coupling)
         scales, presolved = start.equilibrate(self.engine, root, recipe)
         self._presolved = presolved or undo is not None
@@ -98,7 +101,7 @@ class InteriorPoint(Method):
         layout = barrier.lay_out(root, scales)
         totals = start.analyse_all(newton, self.settings.analyses)
         newton.system.task_bytes = work = totals.get("work", 0)
-        self.engine.require(work, purpose="the factor of its largest block")
+        self.engine.require(work, purpose=_FACTOR)
         self._iterative = newton.system.form.kind == "cg"
         # Every block pushes on the shared variables and the coupling rows. With the barrier of a single block, their
         # bounds would block step after step, so they get a fixed share of the whole.

@@ -13,6 +13,7 @@ from daskdecomp.kernels.products import Products
 from daskdecomp.methods.coupling import model_of
 from daskdecomp.methods.measure import point_of, root_products, sum_products
 from daskdecomp.methods.rewriting import split_l1
+from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.structure.analyses import take_prepared
 from daskdecomp.structure.presolve import Undo, postsolve, presolve
@@ -27,6 +28,12 @@ class Recipe(NamedTuple):
     def apply(self, data: Partition, n_coupling: int | None = None) -> tuple[Partition, Undo | None]:
         model = self.rewrite(data)
         return (self.presolve and presolve(model, n_coupling)) or (model, None)
+
+
+def presolve_bytes(catalog: Catalog) -> float:
+    """Presolve's own copy of the local rows, at its largest. Its vectors fit in a task's usual room."""
+    summaries = (entry.summary for entry in catalog.entries)
+    return 30.0 * max((min(found.entries, found.p * found.largest_piece) for found in summaries), default=0)
 
 
 def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
