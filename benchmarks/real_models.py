@@ -111,7 +111,8 @@ def models(args, rows, scratch):
 def cuts(args, rows, scratch):
     """The automatic choice, over one block and over an older release on the models that it is known to finish."""
     for row, path, ours in models(args, rows, scratch):
-        line = f"{row['file']:34}{ours:7.2f} s{ours / clock(row, path, 'daskdecomp', {'one_block': True}):6.2f} of one block"
+        whole = clock(row, path, "daskdecomp", {"one_block": True})
+        line = f"{row['file']:34}{ours:7.2f} s{ours / whole:6.2f} of one block"
         if args.release and row.get("our_seconds", "0")[0].isdigit():
             older = clock(row, path, "daskdecomp", {}, args.release.resolve(), most=ours)
             line += f"{ours / older:6.2f} of the release" if older else "   < 1 of the release"

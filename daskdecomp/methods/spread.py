@@ -19,6 +19,8 @@ from daskdecomp.model.partition import Partition, Point
 # A spread is at most this, or this share of x: further than that, a bound says little of the accuracy that is meant.
 _WIDEST, _WIDEST_SHARE = 1e5, 1e-4
 _ROUNDING = 4e-15
+# With tiny data, as little as this share of the objective's worth stands for the 1 in "1 + the objective's size".
+_TINY_SHARE = 1e-3
 # Under huge duals the gap is rounding, and can be 0 by luck. It counts as no less than this share of its terms.
 _LUCK = 2e-17
 
@@ -44,7 +46,10 @@ def confirm(engine: Engine, slot: str, root: Point) -> Confirmed:
         return Confirmed(found, root, None)
     with np.errstate(all="ignore"):
         totals, gauge = _by_spread(engine, root)
-    (gap, primal), luck = _errors(totals), _LUCK * totals["priced"] / yardstick(engine).objective_size(found.objective)
+    (gap, primal), luck = (
+        _errors(totals, found.objective, gauge),
+        _LUCK * totals["priced"] / yardstick(engine).objective_size(found.objective),
+    )
     return Confirmed(
         found._replace(gap=max(found.gap, gap, float(luck)), primal=max(found.primal, primal)), root, gauge
     )
@@ -148,6 +153,7 @@ def _beyond_rounding(value: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(value) - _ROUNDING * size, 0.0)
 
 
-def _errors(totals: Totals) -> tuple[float, float]:
+def _errors(totals: Totals, value: float, gauge: Gauge) -> tuple[float, float]:
     """The gap and the primal residual. A model with no objective has no gap of this kind."""
-    return float(totals.get("gap", 0.0) / totals["worth"]) if totals["worth"] > 0 else 0.0, float(totals["primal"])
+    worth = min(totals["worth"], abs(value) + max(gauge.least, _TINY_SHARE) * totals["worth"])
+    return float(totals.get("gap", 0.0) / worth) if worth > 0 else 0.0, float(totals["primal"])

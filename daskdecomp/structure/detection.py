@@ -91,7 +91,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
             return Detection([natural], cores, partition_bytes)
     cuts = [whole := priced(cut(UNCUT))]
-    if natural and whole.price and serial_cost(natural.catalog) + whole.price.uncut / speedup(cores) < cost(whole):
+    if natural and whole.price and _at_best(natural.catalog, whole.price, cores) < cost(whole):
         cuts.insert(0, natural := natural if natural.price else priced(natural))
     parts, spent = _parts(whole.catalog, cores, partition_bytes), 0.0
     while parts > 1 and whole.price:
@@ -109,6 +109,11 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not 0 < best.structure.size <= blocks.size
     )
     return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes)
+
+
+def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
+    """What a cut would cost if its blocks' factors were free."""
+    return serial_cost(cut) + _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
 
 
 def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:

@@ -98,7 +98,7 @@ def verify(problem: Problem | str | os.PathLike, result: Any, tol: float | None 
             if not by_spread.gauge_holds():
                 by_spread = spread.SpreadCheck(checks[0][0], by_spread.extent.gauge())
                 sweep.run(catalog, by_spread.checks)
-            gap, primal, doubt = by_spread.errors()
+            gap, primal, doubt = by_spread.errors(point.value)
     if claimed:
         errors = max(errors[0], gap), max(errors[1], primal), errors[2]
     elif status == "optimal" and max(gap, primal) > math.sqrt(tol):

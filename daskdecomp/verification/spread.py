@@ -32,9 +32,10 @@ class SpreadCheck:
     def gauge_holds(self) -> bool:
         return bool(np.allclose(self._gauge, self.extent.gauge(), 1e-6, 1e-14 * self.extent.largest_x))
 
-    def errors(self) -> tuple[float, float, float]:
+    def errors(self, objective: float) -> tuple[float, float, float]:
         """The gap, the primal residual, and how much larger the solver may have found either."""
-        found, worth = self._found, self._found.worth or math.inf
+        found = self._found
+        worth = min(found.worth, abs(objective) + max(self._gauge[1], 1e-3) * found.worth) or math.inf
         doubt = _REORDERED * largest(found.gap_size / worth, found.primal_size)
         return largest(found.gap / worth), found.primal, doubt
 

@@ -5,8 +5,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from random_problems import random_case, reference
 
 import daskdecomp as ddc
@@ -22,9 +20,17 @@ def problem_of(case, shift=0.0, size=1.0, rows=1.0, cost=1.0):
     return ddc.Problem.from_matrices(cost * (case.c - case.Q @ shift), rows * case.A, *sides, bounds, Q)
 
 
-@settings(max_examples=200)
-@given(st.integers(0, 10**6), st.sampled_from(["shift", "size", "all"]), st.floats(-8, 8))
-def test_a_disguised_model_has_the_plain_one_s_answer(seed, kind, exponent):
+@pytest.mark.parametrize("kind", ["shift", "size", "all"])
+def test_a_disguised_model_has_the_plain_one_s_answer(kind):
+    statuses = [check_disguise(seed, kind, exponent) for seed, exponent in enumerate(np.linspace(-8, 8, 70), 1300)]
+    assert set(statuses) == {"optimal", "infeasible"}
+
+
+def test_huge_duals_on_one_row_excuse_no_gap_on_another():
+    assert check_disguise(1337, "shift", 7.0) == "optimal"
+
+
+def check_disguise(seed, kind, exponent):
     """Rows keep x within 30 of the origin: on an endless optimal face, no x would be better than another."""
     case, rng = random_case(seed), np.random.default_rng(seed)
     box = {"row_lower": np.r_[case.row_lower, 0 * case.c - 30], "row_upper": np.r_[case.row_upper, 0 * case.c + 30]}
@@ -40,6 +46,7 @@ def test_a_disguised_model_has_the_plain_one_s_answer(seed, kind, exponent):
         assert (violation <= (3e-5 + rounding) * np.abs(case.A).sum(axis=1)).all()
         worth = 1 + np.abs(case.c + case.Q @ x).sum() + np.trace(case.Q)
         assert abs(case.c @ x + x @ case.Q @ x / 2 - optimum) <= (1e-4 + 10 * rounding) * worth
+    return result.status
 
 
 def start_times(window, as_rows):

@@ -17,7 +17,8 @@ def stops(read, after):
 
     def show(activity):
         shown.append(activity)
-        watch.interrupted = len(shown) > after
+        if len(shown) > after:
+            watch.interrupt()
 
     watch.show = show
     with watching(watch), pytest.raises(Stopped, match="interrupted"):
