@@ -20,7 +20,7 @@ from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
 from daskdecomp.runtime.threads import local_threads
-from daskdecomp.runtime.watch import GRACE, Stopped, Watch, watching
+from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import locate
 from daskdecomp.structure.detection import NOMINAL_CORES
 
@@ -79,19 +79,19 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, found {type(callback).__name__}")
     _check_warm_start(warm_start, problem)
-    iterations, watch = _number(max_iter, "max_iter"), Watch(_number(time_limit, "time_limit"))
+    iterations, seconds = _number(max_iter, "max_iter"), _number(time_limit, "time_limit")
     limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
     location = None if checkpoint is None else locate(checkpoint)
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
     catalog = arranger.for_method(method)
     name, client = select(method, catalog), active_client(client)
-    with reporter(progress, tol) as show, _deferring_interrupt(watch):
+    with reporter(progress, tol) as show, _deferring_interrupt(watch := Watch.for_solving(seconds, show)):
 
         def announce(record: Record) -> Any:
             show(record)
             return callback and callback(record)
 
-        watch.show, watch.grace, presolve = show, GRACE, bool(presolve) and name == DEFAULT
+        presolve = bool(presolve) and name == DEFAULT
         if name == DEFAULT and location is not None and (saved := arranger.resuming(location)):
             catalog, presolve = saved
         elif name == DEFAULT:

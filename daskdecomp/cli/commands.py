@@ -23,7 +23,7 @@ from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.planning import plan, removals
 from daskdecomp.run.progress import activity, narrator
 from daskdecomp.runtime.threads import local_threads
-from daskdecomp.runtime.watch import GRACE, Stopped, Watch, watching
+from daskdecomp.runtime.watch import Stopped, Watch, watching
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
 _SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch", "presolve")
@@ -39,7 +39,7 @@ def demo(arguments: Namespace) -> int:
 
 def solve(arguments: Namespace) -> int:
     options, limit = _solve_options(arguments), arguments.time_limit
-    watch = Watch(math.inf if limit is None else limit, narrator(not arguments.quiet), GRACE)
+    watch = Watch.for_solving(math.inf if limit is None else limit, narrator(not arguments.quiet))
     with contextlib.ExitStack() as stack:
         try:
             with watching(watch):

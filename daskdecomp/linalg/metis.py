@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from daskdecomp.runtime.watch import seconds_left
 
-_SECONDS_AN_EDGE = 2e-6
+_SECONDS_AN_EDGE = 4e-6
 
 
 def _library(graph: sp.csr_array) -> Any:

@@ -24,7 +24,7 @@ from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Point, auxiliary
 from daskdecomp.result import Record, Result, history_array
 from daskdecomp.run.saving import Progress, Saver
-from daskdecomp.runtime.watch import Stopped, Watch, watching
+from daskdecomp.runtime.watch import GRACE, Stopped, Watch, watching
 from daskdecomp.store.location import Location
 from daskdecomp.store.vectors import HeldShard, Vector
 
@@ -165,7 +165,7 @@ class Driver:
 
     def _step(self, method: Method, progress: Progress) -> None:
         """An iteration that outlasts the time limit is abandoned. A checkpoint then needs the slots as they were."""
-        kept = list(method.slots) if self.options.checkpoint else []
+        kept, self._watch.grace = list(method.slots) if self.options.checkpoint else [], GRACE
         try:
             with self._parking(kept, restore=False), watching(self._watch):
                 progress.state, report = method.step(progress.state)

@@ -12,7 +12,7 @@ import numpy as np
 
 from daskdecomp.runtime.compiling import compiling_seconds
 
-# Work that is under way at the time limit, or at Ctrl-C, has this many seconds to end: if abandoned, it is lost.
+# An iteration under way at the time limit, or at Ctrl-C, has this many seconds to end: if abandoned, it is lost.
 GRACE = 1.0
 
 
@@ -30,6 +30,11 @@ class Watch:
     def __init__(self, limit: float = math.inf, show: Callable[[str], None] = lambda _: None, grace: float = 0) -> None:
         self.limit, self.show, self.grace, self._interrupted = limit, show, grace, math.inf
         self._started, self._compiled = time.monotonic(), compiling_seconds()
+
+    @classmethod
+    def for_solving(cls, limit: float, show: Callable[[str], None]) -> "Watch":
+        """Reading and analysis get at least GRACE in all, so that a small problem has a point under any limit."""
+        return cls(limit, show, max(GRACE - limit, 0.0))
 
     @property
     def seconds(self) -> float:
