@@ -1,5 +1,6 @@
 """Other solvers and ours behind one signature, each timed in a process of its own that can be cut off."""
 
+import contextlib
 import multiprocessing
 import time
 import warnings
@@ -22,7 +23,7 @@ class Timed(NamedTuple):
     peak_bytes: int = 0
 
 
-def _child(pipe, prepare, args):
+def _child(prepare, args, pipe):
     warnings.simplefilter("ignore")
     run = prepare(*args)
     pipe.send(None)
@@ -31,22 +32,36 @@ def _child(pipe, prepare, args):
     pipe.send(Timed(time.perf_counter() - started, value, peak_bytes()))
 
 
-def timed(prepare, *args, limit=None):
-    """Time the function that `prepare(*args)` returns, in a fresh process, for at most `limit` seconds."""
+@contextlib.contextmanager
+def _started(target, *args):
+    """Run `target(*args, pipe)` in a fresh process, and give the pipe once it has sent that it is ready."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_child, args=(theirs, prepare, args))
+    process = context.Process(target=target, args=(*args, theirs))
     process.start()
     theirs.close()
-    ours.recv()
-    started = time.perf_counter()
     try:
-        return ours.recv() if ours.poll(limit) else Timed(limit)
-    except EOFError:
-        return Timed(time.perf_counter() - started)
+        ours.recv()
+        yield ours
     finally:
         process.kill()
         process.join()
+
+
+def within(limit, target, *args):
+    """What `target(*args, pipe)` sends after saying that it is ready, or None if it is still running at the limit."""
+    with _started(target, *args) as pipe:
+        return pipe.recv() if pipe.poll(limit) else None
+
+
+def timed(prepare, *args, limit=None):
+    """Time the function that `prepare(*args)` returns, in a fresh process, for at most `limit` seconds."""
+    with _started(_child, prepare, args) as pipe:
+        started = time.perf_counter()
+        try:
+            return pipe.recv() if pipe.poll(limit) else Timed(limit)
+        except EOFError:
+            return Timed(time.perf_counter() - started)
 
 
 def warm_up():

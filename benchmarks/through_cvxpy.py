@@ -5,11 +5,11 @@ and leaves out CVXPY's compilation. Each peer runs in its own process, and is cu
 """
 
 import argparse
-import multiprocessing
 import time
 
 import cvxpy as cp
 import numpy as np
+import rivals
 import scipy.sparse as sp
 
 import daskdecomp as ddc
@@ -55,21 +55,6 @@ def run_peer(jobs, name, pipe):
     pipe.send(timed(jobs, *PEERS[name], compiled=lambda: pipe.send(None)))
 
 
-def peer(jobs, name, limit):
-    """The peer's figures, or None if it is still running at the limit."""
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=run_peer, args=(jobs, name, theirs))
-    process.start()
-    theirs.close()
-    try:
-        ours.recv()
-        return ours.recv() if ours.poll(limit) else None
-    finally:
-        process.kill()
-        process.join()
-
-
 def show(name, figures, ours):
     seconds, status, value, violation = figures
     print(f"{name:14} {seconds:7.2f} s {seconds / ours:6.1f}x  {status}, value {value:.3f}, violation {violation:.0e}")
@@ -85,7 +70,7 @@ def main():
     ours = timed(arguments.jobs, ddc.interop.CvxpySolver(), {"tol": TOL})
     show("daskdecomp", ours, ours[0])
     for name in arguments.peers:
-        if figures := peer(arguments.jobs, name, arguments.cut_off * ours[0]):
+        if figures := rivals.within(arguments.cut_off * ours[0], run_peer, arguments.jobs, name):
             show(name, figures, ours[0])
         else:
             print(f"{name:14} cut off at {arguments.cut_off * ours[0]:.1f} s, {arguments.cut_off:g}x", flush=True)

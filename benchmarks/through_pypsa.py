@@ -6,7 +6,6 @@ file, and is cut off at a multiple of our time.
 
 import argparse
 import logging
-import multiprocessing
 import os
 import runpy
 import time
@@ -14,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import highspy
+import rivals
 
 import daskdecomp as ddc
 
@@ -52,21 +52,6 @@ def run_peer(hours, regions, name, pipe):
     pipe.send(timed(hours, regions, name, ready=lambda: pipe.send(None)))
 
 
-def peer(hours, regions, name, limit):
-    """The peer's figures, or None if it is still running at the limit."""
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=run_peer, args=(hours, regions, name, theirs))
-    process.start()
-    theirs.close()
-    try:
-        ours.recv()
-        return ours.recv() if ours.poll(limit) else None
-    finally:
-        process.kill()
-        process.join()
-
-
 def show(name, figures, ours):
     seconds, condition, cost, note = figures
     print(f"{name:14} {seconds:7.1f} s {seconds / ours:5.1f}x  {condition}, cost {cost:.7g}  {note}", flush=True)
@@ -86,7 +71,7 @@ def main():
     for name in arguments.peers:
         if highspy.Highs().setOptionValue("solver", name) != highspy.HighsStatus.kOk:
             print(f"HiGHS {name:8} is not in this build; HiPO needs pip install highspy-extras")
-        elif figures := peer(*size, name, limit := arguments.cut_off * ours[0]):
+        elif figures := rivals.within(limit := arguments.cut_off * ours[0], run_peer, *size, name):
             show(f"HiGHS {name}", figures, ours[0])
         else:
             print(f"HiGHS {name:8} cut off at {limit:.1f} s, {arguments.cut_off:g}x", flush=True)

@@ -42,7 +42,7 @@ def solve(
     scratch: str | os.PathLike | None = None,
     presolve: bool = True,
 ) -> Result:
-    """Solve a problem. The default method makes three to five passes over the data in each of tens of iterations.
+    """Solve a problem. The default method makes five to nine passes over the data in each of tens of iterations.
 
     Parameters
     ----------

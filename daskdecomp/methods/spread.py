@@ -46,13 +46,9 @@ def confirm(engine: Engine, slot: str, root: Point) -> Confirmed:
         return Confirmed(found, root, None)
     with np.errstate(all="ignore"):
         totals, gauge = _by_spread(engine, root)
-    (gap, primal), luck = (
-        _errors(totals, found.objective, gauge),
-        _LUCK * totals["priced"] / yardstick(engine).objective_size(found.objective),
-    )
-    return Confirmed(
-        found._replace(gap=max(found.gap, gap, float(luck)), primal=max(found.primal, primal)), root, gauge
-    )
+    gap, primal = _errors(totals, found.objective, gauge)
+    luck = float(_LUCK * totals["priced"] / yardstick(engine).objective_size(found.objective))
+    return Confirmed(found._replace(gap=max(found.gap, gap, luck), primal=max(found.primal, primal)), root, gauge)
 
 
 def _by_spread(engine: Engine, root: Point) -> tuple[Totals, Gauge]:
