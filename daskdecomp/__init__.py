@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from daskdecomp import families as families
     from daskdecomp import interop as interop
     from daskdecomp.model.block import Block
+    from daskdecomp.model.cones import ExponentialCone, PowerCone, SecondOrderCone
     from daskdecomp.model.terms import (
         L1,
         Entropy,
@@ -33,16 +34,19 @@ __all__ = [
     "Block",
     "Entropy",
     "Exp",
+    "ExponentialCone",
     "GroupL2",
     "InputError",
     "LeastSquares",
     "Linear",
     "NegLog",
     "Power",
+    "PowerCone",
     "Problem",
     "Proximal",
     "Quadratic",
     "Result",
+    "SecondOrderCone",
     "Smooth",
     "StoreError",
     "solve",
@@ -52,6 +56,9 @@ __all__ = [
 # Names are imported on first use, so that `daskdecomp --help` loads no numeric library.
 _MODULES = {
     "Block": "model.block",
+    "ExponentialCone": "model.cones",
+    "PowerCone": "model.cones",
+    "SecondOrderCone": "model.cones",
     "Problem": "problem",
     "Result": "result",
     "solve": "solving",

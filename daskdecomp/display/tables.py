@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import daskdecomp
 from daskdecomp.engine.memory import format_size
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.flattening import is_flat, structure_of
 
 _LISTED = 5
@@ -59,12 +60,14 @@ def headline(catalog: Catalog) -> str:
 def problem_table(catalog: Catalog) -> Table:
     facts = problem_facts(catalog)
     traits = {"LeastSquares" if trait in ("Chunked", "SquaresOperator") else trait for trait in catalog.traits}
-    terms = ", ".join(sorted(traits.intersection(daskdecomp.__all__)))
+    terms = ", ".join(sorted(traits.intersection(daskdecomp.__all__) - CONE_NAMES))
+    cones = ", ".join(sorted(traits & CONE_NAMES))
     where = "in memory" if all(entry.source.cost == "none" for entry in catalog.entries) else "in a store"
     rows = [
         ("objective", f"{'maximised' if catalog.sense < 0 else 'minimised'}, {f'with {terms}' if terms else 'linear'}"),
         ("variables", f"{catalog.n_variables:,}"),
         ("rows", f"{catalog.n_rows:,}"),
+        *[("cones", cones)] * bool(cones),
         ("matrix entries", f"{facts['n_entries']:,}"),
         ("blocks", f"{facts['n_blocks']:,}, the largest of {counted(facts['largest_block'], 'variable')}"),
         ("coupling rows", f"{catalog.n_coupling:,}"),

@@ -158,6 +158,8 @@ def _cuts(block: Block, index: int, n: int, width: int) -> tuple[list[int], list
     ties = [
         t for t in _terms(block) if not _parameters(t) or any(len(np.shape(v)) > 1 for v in _parameters(t).values())
     ]
+    if block.cones:
+        return [0, n], [0, 0]
     if block.constraints is None and not ties:
         cuts = [*range(0, n, width), n]
         return cuts, [0] * len(cuts)
@@ -191,9 +193,8 @@ def _slice(block: Block, columns: slice, rows: slice, whole: bool) -> Delayed:
     parameters = [{key: cut(value, square=True) for key, value in _parameters(t).items()} for t in _terms(block)]
     blank: list[Any] = [replace(t, **dict.fromkeys(_parameters(t))) for t in _terms(block)]  # type: ignore[type-var]
     size = columns.stop - columns.start
-    rest = dask.delayed(
-        Block(Sum((*blank, Linear(np.broadcast_to(0.0, size)))), None, None, constraints, shared), traverse=False
-    )
+    objective = Sum((*blank, Linear(np.broadcast_to(0.0, size))))
+    rest = dask.delayed(Block(objective, None, None, constraints, shared, block.cones), traverse=False)
     bounds = block.bounds and [cut(side) for side in block.bounds]
     key = f"build-block-{uuid.uuid4().hex}"
     return dask.delayed(_fill)(rest, parameters, cut(block.coupling), bounds, dask_key_name=key)

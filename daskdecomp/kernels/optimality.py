@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import kernel, rank, unrank
+from daskdecomp.kernels import cones
 from daskdecomp.kernels.objective import Slope, l1_vectors, proximal_point
 from daskdecomp.kernels.products import Products
+from daskdecomp.model.cones import Cones, without_cone_rows
 from daskdecomp.model.partition import Partition, Point, auxiliary
 from daskdecomp.model.terms import GroupL2, Proximal
 
@@ -27,8 +29,11 @@ class Errors(NamedTuple):
 
 
 def project(part: Partition, point: Point) -> Point:
-    """The nearest point with x within its bounds and each dual of a sign that its row allows."""
+    """The nearest point with x within its bounds and each dual of a sign that its row allows, or in its dual cone."""
     y = np.where(np.isinf(np.where(point.y > 0, part.row_lower, part.row_upper)), 0.0, point.y)
+    if part.cones is not None:
+        own = point.y[rows := part.cones.rows]
+        y[rows] = own + cones.repair(part.cones, own, np.ones(rows.size), dual=True)
     return Point(np.clip(point.x, part.lower, part.upper), y)
 
 
@@ -51,11 +56,25 @@ def errors(part: Partition, point: Point, products: Products, slope: Slope, cost
     of_columns = _column_errors(
         point.x, part.lower, part.upper, gradient, size, products.pull, *l1_vectors(part), cost_unit
     )
-    of_rows = _row_errors(point.y, part.row_lower, part.row_upper, products.activity, cost_unit)
+    y, lower = without_cone_rows(part.cones, point.y, 0.0), without_cone_rows(part.cones, part.row_lower, -np.inf)
+    of_rows = _row_errors(y, lower, part.row_upper, products.activity, cost_unit)
+    if part.cones is not None:
+        in_cones = _cone_errors(part.cones, point.y, part.row_lower, products.activity)
+        of_rows = of_rows[0] + in_cones[0], max(of_rows[1], in_cones[1]), of_rows[2]
     gap += of_columns[0] + of_rows[0]
     if not np.isfinite(gap + slope.value):
         return Errors(np.inf, np.inf, np.inf)
     return Errors(gap, max(of_columns[1], of_rows[1]), max(of_columns[2], of_rows[2]))
+
+
+def _cone_errors(table: Cones, y: np.ndarray, lower: np.ndarray, activity: np.ndarray) -> tuple[float, float]:
+    """The gap and the primal residual, for duals that `project` has put in the dual cones."""
+    rows = table.rows
+    y, entries = y[rows], activity[0, rows] - lower[rows]
+    weights = 1 + activity[1, rows] + np.abs(entries)
+    move = cones.repair(table, entries, weights)
+    gap = np.abs(np.add.reduceat(y * (entries + move), table.starts)).sum() + np.abs(y) @ np.abs(move)
+    return float(gap), float((np.abs(move) / weights).max())
 
 
 def distances(part: Partition, x: np.ndarray, reduced: np.ndarray, size: np.ndarray) -> np.ndarray:

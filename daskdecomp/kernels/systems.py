@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.kernels import dense_blocks, general
+from daskdecomp.kernels.cones import slacks
 from daskdecomp.kernels.single_row import SingleRow
 from daskdecomp.linalg.schur import Target
 from daskdecomp.model.arrays import narrow
@@ -67,6 +68,8 @@ def off_diagonal(H: sp.csr_array | None) -> sp.csr_array | None:
 def plan_system(part: Partition, H: sp.csr_array | None, root_columns: int, bordered: bool = True) -> BlockSystem:
     """Do the symbolic work for the Hessian H, of which only the entries off the diagonal are used."""
     border = border_of(part, root_columns) if bordered else np.zeros(0, np.int32)
+    if isinstance(part, slacks.Slacked):
+        return slacks.plan(part, off_diagonal(H), border, part.shared_columns.size)
     if H is not None and (system := dense_blocks.plan(part, H, border)):
         return system
     H, offset, dense = off_diagonal(H), part.shared_columns.size, isinstance(part.A, np.ndarray)
@@ -79,7 +82,7 @@ def plan_system(part: Partition, H: sp.csr_array | None, root_columns: int, bord
 
 def coupling_pattern(part: Partition, root_columns: int, size: int) -> sp.csc_array:
     """The lower triangle of the entries that the partition may add to the coupling matrix."""
-    count, column_piece, row_piece = label_pieces(part)
+    count, column_piece, row_piece = label_pieces(slacks.newton_form(part))
     A = sp.coo_array(np.ones(part.A.shape) if isinstance(part.A, np.ndarray) else part.A)
     pieces, nodes = column_piece[A.col], part.coupling_rows[A.row] + root_columns
     if part.T is not None:

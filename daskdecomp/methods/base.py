@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.methods.measure import Quality
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.partition import Point
 from daskdecomp.structure.analyses import Analyses
 
@@ -33,6 +34,12 @@ class Report(NamedTuple):
     doubtful: bool = False
     """The problem may be infeasible or unbounded. The driver then looks for a certificate, once."""
     stalled: bool = False
+
+
+def refusal_of_cones(catalog: Catalog) -> str | None:
+    """The objection of a method that takes no cones."""
+    found = sorted(catalog.traits & CONE_NAMES)
+    return f"it takes no cones, but there is {', '.join(found)}" if found else None
 
 
 class Method(ABC):

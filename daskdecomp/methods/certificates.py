@@ -16,7 +16,7 @@ import numpy as np
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
-from daskdecomp.kernels import optimality
+from daskdecomp.kernels import cones, optimality
 from daskdecomp.kernels.products import Products
 from daskdecomp.methods import rewriting, sparse_ray
 from daskdecomp.methods.base import Method, Report, Settings
@@ -24,8 +24,9 @@ from daskdecomp.methods.interior.method import InteriorPoint
 from daskdecomp.methods.measure import Yardstick, point_of, root_products, sum_products
 from daskdecomp.methods.spread import confirm
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import CONE_NAMES, without_cone_rows
 from daskdecomp.model.partition import Partition, Point, as_array
-from daskdecomp.model.terms import L1
+from daskdecomp.model.terms import L1, GroupL2, NegLog
 from daskdecomp.runtime.watch import Stopped
 
 RAY_TOLERANCE = 1e-9
@@ -84,6 +85,8 @@ def find_proof(method: Method, root: Point, must_stop: Callable[[], bool]) -> Pr
 
 def sparsened(engine: Engine, proof: Proof) -> Proof:
     """A proof of infeasibility on fewer rows, which has passed the same check; or this one, if time runs out first."""
+    if engine.catalog.traits & CONE_NAMES:  # the search is a linear program
+        return proof
     engine.alias("wide ray", "ray")
     found = None
     with contextlib.suppress(Stopped):
@@ -207,8 +210,12 @@ def _farkas(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, n
     pull, size = found.pull
     bound = np.where(pull > 0, data.upper, data.lower)
     unbounded = np.isinf(bound) | (np.abs(pull) <= 1e-14 * size)
-    rows = ray.y * np.where(ray.y > 0, data.row_lower, np.where(ray.y < 0, data.row_upper, 0))
+    signs = without_cone_rows(data.cones, ray.y, 1.0)
+    rows = ray.y * np.where(signs > 0, data.row_lower, np.where(signs < 0, data.row_upper, 0))
     errors = np.abs(pull[unbounded]) / np.maximum(size[unbounded], 1e-300)
+    if data.cones is not None:
+        own = ray.y[data.cones.rows]
+        errors = np.r_[errors, cones.excess(data.cones, own, np.abs(own), dual=True)]
     # Rounding in A'y counts against the proof wherever a bound magnifies it.
     nearest = np.abs(np.clip(0, data.lower, data.upper))
     return np.r_[rows, -pull[~unbounded] * bound[~unbounded], -1e-13 * size @ nearest], errors, 0.0
@@ -216,13 +223,14 @@ def _farkas(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, n
 
 def _descent(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, np.ndarray, float]:
     cone, (activity, size) = rewriting.recession(data), found.activity
-    errors = np.maximum(cone.row_lower[: data.p] - activity, activity - cone.row_upper[: data.p]) / np.maximum(
-        size, 1e-300
-    )
+    lower = without_cone_rows(data.cones, cone.row_lower[: data.p], -np.inf)
+    errors = np.maximum(lower - activity, activity - cone.row_upper[: data.p]) / np.maximum(size, 1e-300)
+    if data.cones is not None:
+        errors = np.r_[errors, cones.excess(data.cones, activity[data.cones.rows], size[data.cones.rows])]
     if data.Q is not None:
         errors = np.r_[errors, np.abs(data.Q @ ray.x) / np.maximum(abs(data.Q) @ np.abs(ray.x), 1e-300)]
-    slopes = [-term.value(ray.x[columns]) for term, columns, _ in cone.terms if isinstance(term, L1)]
-    logarithms = sum(np.sum(ray.x[columns] > 1e-4) for term, columns, _ in cone.terms if not isinstance(term, L1))
+    slopes = [-term.value(ray.x[columns]) for term, columns, _ in cone.terms if isinstance(term, L1 | GroupL2)]
+    logarithms = sum(np.sum(ray.x[columns] > 1e-4) for term, columns, _ in cone.terms if isinstance(term, NegLog))
     return np.concatenate([-data.c * ray.x, *slopes]), errors, logarithms
 
 

@@ -10,6 +10,7 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels.products import Products
 from daskdecomp.methods.measure import root_products, sum_products
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import KINDS, Cones, without_cone_rows
 from daskdecomp.model.partition import Partition, Point, as_array
 
 _LISTED = 50
@@ -45,8 +46,23 @@ def _list_partition(part: Part, totals: Totals, root: Point) -> None:
 
 def _list_used(data: Partition, ray: Point, found: Products, totals: Totals, index: int) -> None:
     pull, size = found.pull
-    _add(data, False, ray.y, totals, index)
+    weights = without_cone_rows(data.cones, ray.y, 0.0)
+    _add(data, False, weights, totals, index)
+    if data.cones is not None:
+        _add_cones(data, data.cones, ray.y, totals, index)
     _add(data, True, np.where(np.abs(pull) > _CANCELS * size, -pull, 0.0), totals, index)
+
+
+def _add_cones(data: Partition, cones: Cones, y: np.ndarray, totals: Totals, index: int) -> None:
+    """A cone is listed by its first row."""
+    weights, positions = np.maximum.reduceat(np.abs(y[cones.rows]), cones.starts), as_array(data.rows)[cones.first]
+    used = np.flatnonzero((weights > 0) & (positions >= 0))
+    members = [
+        _Member(False, int(positions[k]), f"begins a {KINDS[cones.kind[k]].__name__} of size", cones.size[k], weights[k])
+        for k in used[np.argsort(-weights[used], kind="stable")[:_LISTED]]
+    ]
+    totals.collect("members", (index, "cones"), members)
+    totals.add("count", used.size)
 
 
 def _list_crossed_partition(part: Part, totals: Totals) -> None:

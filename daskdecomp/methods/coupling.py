@@ -125,6 +125,11 @@ class CouplingSystem:
         self.form = Form(choice.kind, size, *pattern)
         self.operations = self._sparse.symbolic.operations if self._sparse else size**3 / 3 * (choice.kind == "dense")
 
+    def change_entries(self, root: Partition) -> None:
+        """Take a root whose E has other values within the same pattern."""
+        self.root = root
+        self._own = self._own_entries(root.Q)
+
     def _own_entries(self, H: sp.csr_array | None) -> sp.coo_array:
         n, size, E = self.root.n, self.root.n + self.root.p, self.root.E.tocoo()
         below = sp.coo_array((n, n)) if H is None else sp.tril(H, -1, format="coo")

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.block import with_columns, with_rows
+from daskdecomp.model.cones import SECOND_ORDER, consecutive, joined
 from daskdecomp.model.partition import Partition, Placed
-from daskdecomp.model.terms import L1, Exp, NegLog
+from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
 
 
 def split_l1(part: Partition) -> Partition:
@@ -28,6 +29,20 @@ def split_l1(part: Partition) -> Partition:
     return part
 
 
+def groups_as_cones(part: Partition) -> Partition:
+    """Replace w |x_g| by w t, with (t, x_g) in a second-order cone."""
+    for term, columns, _ in part.terms:
+        if isinstance(term, GroupL2):
+            count, others = term.size.size, tuple(placed for placed in part.terms if placed.term is not term)
+            wider = with_columns(part, term.weight, np.full(count, -np.inf), np.full(count, np.inf))
+            entries = np.insert(columns, np.cumsum(term.size) - term.size, part.n + np.arange(count))
+            E = sp.csr_array((np.ones(entries.size), entries, np.arange(entries.size + 1)), (entries.size, wider.n))
+            cones = joined([part.cones, consecutive(SECOND_ORDER, term.size + 1)], [0, part.p])
+            taller = with_rows(wider, E, np.zeros(entries.size), np.full(entries.size, np.inf))
+            return replace(taller, terms=others, cones=cones)
+    return part
+
+
 def without_objective(part: Partition) -> Partition:
     return replace(part, c=np.zeros(part.n), Q=None, terms=())
 
@@ -42,7 +57,7 @@ def recession(part: Partition) -> Partition:
     for term, columns, _ in part.terms:
         if isinstance(term, L1):
             terms.append(Placed(L1(term.weight, center=np.zeros(columns.size)), columns))
-        elif isinstance(term, NegLog):
+        elif isinstance(term, NegLog | GroupL2):
             terms.append(Placed(term, columns))
         elif isinstance(term, Exp):
             upper[columns[term.rate > 0]], lower[columns[term.rate < 0]] = 0, 0
@@ -59,13 +74,13 @@ def recession(part: Partition) -> Partition:
 
 
 def steepest_ray(part: Partition, logarithms: float = 0.0) -> Partition:
-    """The linear program for the best direction in the unit box; `logarithms` rewards moving along them."""
+    """The problem of the best direction in the unit box; `logarithms` rewards moving along them."""
     cone = recession(part)
     c = cone.c.copy()
     for term, columns, _ in cone.terms:
         if isinstance(term, NegLog):
             np.subtract.at(c, columns, logarithms)
-    terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1))
+    terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1 | GroupL2))
     return split_l1(replace(cone, c=c, lower=np.maximum(cone.lower, -1), upper=np.minimum(cone.upper, 1), terms=terms))
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
-from daskdecomp.kernels import objective, optimality
+from daskdecomp.kernels import cones, objective, optimality
 from daskdecomp.kernels.products import Products, products
 from daskdecomp.methods.measure import Quality, measure, root_products, sum_products, yardstick
+from daskdecomp.model.cones import without_cone_rows
 from daskdecomp.model.partition import Partition, Point
 
 # A spread is at most this, or this share of x: further than that, a bound says little of the accuracy that is meant.
@@ -127,10 +128,15 @@ def _add_errors(
     totals: Totals,
 ) -> None:
     activity, size = found.activity
-    violation = np.maximum(data.row_lower - activity, activity - data.row_upper) - _ROUNDING * size
+    lower = without_cone_rows(data.cones, data.row_lower, -np.inf)
+    violation = np.maximum(lower - activity, activity - data.row_upper) - _ROUNDING * size
     totals.max("primal", (violation / np.maximum(row_spread, 1e-300)).max(initial=0.0))
     totals.add("priced", np.abs(point.y) @ size)
-    if data.terms:
+    if data.cones is not None:
+        entries = (activity - data.row_lower)[rows := data.cones.rows]
+        weights, rounding = row_spread[rows] + np.abs(entries), _ROUNDING * size[rows]
+        totals.max("primal", cones.excess(data.cones, entries, weights, rounding=rounding))
+    if data.terms or data.cones is not None:
         totals.add("worth", np.inf)
         return
     slope = objective.evaluate(data, point.x)

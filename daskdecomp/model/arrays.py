@@ -55,6 +55,17 @@ def vector(value: Any, size: int, field: str, finite: bool = True) -> np.ndarray
     return array
 
 
+def group_sizes(given: Any, entries: int, field: str) -> np.ndarray:
+    """The sizes of consecutive groups that fill `entries`, from one number or from one for each group."""
+    size = real_array(given, f"{field}: size")
+    if size.ndim > 1 or not ((size >= 1) & (size == np.floor(size))).all():
+        raise InputError(f"{field}: size must be a positive whole number or a list of them, found {given!r}")
+    if (size.sum() != entries) if size.ndim else (entries % size != 0):
+        found = f"the sizes add up to {size.sum():.0f}" if size.ndim else f"size {size:.0f} does not divide that"
+        raise InputError(f"{field}: there are {entries} entries, but {found}")
+    return (size if size.ndim else np.full(int(entries // size), size)).astype(np.int32)
+
+
 def interval(lower: Any, upper: Any, size: int, field: str) -> tuple[np.ndarray, np.ndarray]:
     """Both sides of a range. None, and magnitudes from 1e20, mean no bound."""
     lo, hi = side(lower, -np.inf, size, f"{field}: lower"), side(upper, np.inf, size, f"{field}: upper")

@@ -11,6 +11,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
 from daskdecomp.model.catalog import Catalog, Entry, LazyNames, Names, Source, summarise
+from daskdecomp.model.cones import joined
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
 from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
@@ -115,6 +116,7 @@ def from_segment(segment: Segment, shared: Partition, lower: Any, upper: Any, sh
         A=zeros(sp.csc_array, 0, shared.n),
         columns=shared.columns if shared_first else as_positions(np.full(shared.n, -1)),
         rows=as_positions(np.r_[np.arange(m), as_array(shift(shared.rows, m if shared_first else m + segment.p))]),
+        cones=joined([shared.cones], [m]),
     )
     indices, sizes = np.array(segment.sizes, np.int64).reshape(-1, 2).T
     return Catalog(

@@ -1,7 +1,7 @@
 """A Block as users write it, and its checked form."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays, squares
+from daskdecomp.model.cones import KINDS, Cone, consecutive, joined
 from daskdecomp.model.convexity import hessian, require_convex
 from daskdecomp.model.operators import CouplingOperator, ImageOperator, MatrixFree, SquaresOperator
 from daskdecomp.model.partition import Partition, Placed, compressed, is_separable, merge_terms, restrict, zeros
@@ -45,6 +46,9 @@ class Block:
         (E, lo, hi), meaning lo <= E x <= hi.
     shared
         A matrix T that makes the constraints lo <= E x + T z <= hi, for the shared variables z.
+    cones
+        A SecondOrderCone, ExponentialCone or PowerCone, or a list of them. Their entries are rows of the Block,
+        after those of `constraints`.
     """
 
     objective: Term | None = None
@@ -52,6 +56,7 @@ class Block:
     bounds: tuple[Any, Any] | None = None
     constraints: tuple[Any, Any, Any] | None = None
     shared: Any = None
+    cones: Cone | Sequence[Cone] | None = None
 
 
 def place_name(index: int) -> str:
@@ -112,6 +117,16 @@ def _sized_fields(block: Block) -> Iterator[tuple[str, Any]]:
     yield "coupling", block.coupling
     yield "constraints: E", block.constraints and block.constraints[0]
     yield from (("bounds", side) for side in block.bounds or ())
+    yield from ((f"{type(cone).__name__}: of", cone.of) for cone in _cones(block))
+
+
+def _cones(block: Block) -> Sequence[Cone]:
+    given: Any = block.cones
+    cones = given if isinstance(given, list | tuple) else () if given is None else (given,)
+    for cone in cones:
+        if type(cone) not in KINDS:
+            raise InputError(f"cones takes {', '.join(kind.__name__ for kind in KINDS)}; found {type(cone).__name__}")
+    return cones
 
 
 def _parts(block: Block) -> tuple[Term, ...]:
@@ -133,8 +148,10 @@ def _convert(block: Block, index: int, n_shared: int, chunk_bytes: float | None)
         row_lower, row_upper = arrays.interval(block.constraints[1], block.constraints[2], E.shape[0], "constraints")
     A, terms = _coupling(block.coupling, n, index)
     c, Q = _linear_and_quadratic(block, n)
-    T = _shared_matrix(block, E.shape[0], n_shared)
+    T = _shared_matrix(block.shared, E.shape[0], n_shared, "shared", "constraints")
     part = Partition(c, lower, upper, E, row_lower, row_upper, A, range(n), range(E.shape[0]), T=T, Q=Q, terms=terms)
+    if cones := _cones(block):
+        part = _with_cones(part, cones, n_shared)
     for term in ordered_terms(block.objective):
         if isinstance(term, LeastSquares):
             part = _place_squares(part, term, n, index, chunk_bytes)
@@ -165,15 +182,39 @@ def _linear_and_quadratic(block: Block, n: int) -> tuple[np.ndarray, sp.csr_arra
     return c, Q
 
 
-def _shared_matrix(block: Block, p: int, n_shared: int) -> sp.csr_array | None:
-    if block.shared is None:
+def _shared_matrix(given: Any, p: int, n_shared: int, field: str, beside: str) -> sp.csr_array | None:
+    if given is None:
         return None
     if n_shared == 0:
-        raise InputError("shared is given, but there are no shared variables: pass from_blocks(shared=Block(...))")
-    T = arrays.sparse_matrix(block.shared, n_shared, "shared")
+        raise InputError(f"{field} is given, but there are no shared variables: pass from_blocks(shared=Block(...))")
+    T = arrays.sparse_matrix(given, n_shared, field)
     if T.shape[0] != p:
-        raise InputError(f"shared has {T.shape[0]} rows, but constraints has {p}")
+        raise InputError(f"{field} has {T.shape[0]} rows, but {beside} has {p}")
     return T
+
+
+def _with_cones(part: Partition, cones: Sequence[Cone], n_shared: int) -> Partition:
+    """Append the cones' entries as rows that have a place in the user's order."""
+    E, T, lower, tables = [part.E], [part.T], [part.row_lower], []
+    for cone in cones:
+        name = type(cone).__name__
+        M = sp.eye_array(part.n, format="csr") if cone.of is None else cone.of
+        E.append(arrays.sparse_matrix(M, part.n, f"{name}: of"))
+        count = E[-1].shape[0]
+        T.append(_shared_matrix(cone.shared, count, n_shared, f"{name}: shared", "of"))
+        lower.append(0.0 - arrays.vector(cone.shift, count, f"{name}: shift"))
+        tables.append(consecutive(KINDS.index(type(cone)), *cone.groups(count)))
+    ends = np.cumsum([side.size for side in lower])
+    linked = [zeros(sp.csr_array, own.size, n_shared) if M is None else M for M, own in zip(T, lower, strict=True)]
+    return replace(
+        part,
+        E=arrays.narrow(sp.vstack(E, format="csr")),
+        T=None if all(M is None for M in T) else arrays.narrow(sp.vstack(linked, format="csr")),
+        row_lower=np.concatenate(lower),
+        row_upper=np.r_[part.row_upper, np.full(ends[-1] - part.p, np.inf)],
+        rows=range(ends[-1]),
+        cones=joined(tables, ends),
+    )
 
 
 def _place(part: Partition, term: Term, n: int, index: int) -> Partition:
@@ -230,13 +271,7 @@ def _place_elementwise(part: Partition, term: Elementwise, columns: np.ndarray) 
 
 
 def _checked_groups(term: GroupL2, n: int) -> GroupL2:
-    size = arrays.real_array(term.size, "GroupL2: size")
-    if size.ndim > 1 or not ((size >= 1) & (size == np.floor(size))).all():
-        raise InputError(f"GroupL2: size must be a positive whole number or a list of them, found {term.size!r}")
-    if (size.sum() != n) if size.ndim else (n % size != 0):
-        found = f"the sizes add up to {size.sum():.0f}" if size.ndim else f"size {size:.0f} does not divide that"
-        raise InputError(f"GroupL2: there are {n} entries, but {found}")
-    size = (size if size.ndim else np.full(int(n // size), size)).astype(np.int32)
+    size = arrays.group_sizes(term.size, n, "GroupL2")
     weight = arrays.vector(term.weight, size.size, "GroupL2: weight")
     if (weight < 0).any():
         i = weight.argmin()

@@ -59,7 +59,7 @@ class Summary:
     column_span: Sequence[int]
     row_span: Sequence[int]
     traits: Sequence[str]
-    """The class names of its terms, and the words that `traits` adds, such as "local rows"."""
+    """The class names of its terms and cones, and the words that `traits` adds, such as "local rows"."""
 
 
 def traits(part: Partition) -> list[str]:
@@ -71,6 +71,8 @@ def traits(part: Partition) -> list[str]:
         found |= {"Quadratic", "full Quadratic"} if full else {"Quadratic"}
     if (part.lower > part.upper).any() or (part.row_lower > part.row_upper).any():
         found.add("crossed bounds")
+    if part.cones is not None:
+        found |= part.cones.names
     if part.p:
         found.add("local rows")
     if any(isinstance(placed.term, Smooth) and placed.term.hessian is None for placed in part.terms):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.arrays import narrow
+from daskdecomp.model.cones import Cones, joined
 from daskdecomp.model.terms import Elementwise, GroupL2
 
 Positions = range | np.ndarray
@@ -16,6 +17,8 @@ Positions = range | np.ndarray
 
 # What a solve keeps for each variable and row, beside the data.
 _STATE_BYTES = 200
+# What it keeps beside that for a row of a cone: a slack variable, and its share of the scaling.
+_CONE_BYTES = 300
 _DENSE_FROM = 0.25
 
 
@@ -70,6 +73,8 @@ class Partition:
     terms: tuple[Placed, ...] = ()
     constant: float = 0.0
     """What presolve took out of the objective. A user's partitions have none."""
+    cones: Cones | None = None
+    """Groups of rows that lie in a cone together, and not each above its bound."""
 
     @property
     def n(self) -> int:
@@ -86,7 +91,8 @@ class Partition:
     @property
     def weight(self) -> int:
         """Roughly the bytes that the partition occupies during a solve, fill aside."""
-        return self.nbytes + _STATE_BYTES * (self.n + self.p)
+        in_cones = 0 if self.cones is None else int(self.cones.size.sum())
+        return self.nbytes + _STATE_BYTES * (self.n + self.p) + _CONE_BYTES * in_cones
 
     def column_weights(self) -> np.ndarray:
         coupling = 12 * np.diff(self.A.indptr).astype(np.int64) if sp.issparse(self.A) else 8 * self.A.shape[0]
@@ -94,7 +100,10 @@ class Partition:
         return np.full(self.n, _STATE_BYTES + 24) + coupling + curvature
 
     def row_weights(self) -> np.ndarray:
-        return _STATE_BYTES + 16 + 12 * np.diff(self.E.indptr).astype(np.int64)
+        weights = _STATE_BYTES + 16 + 12 * np.diff(self.E.indptr).astype(np.int64)
+        if self.cones is not None:
+            weights[self.cones.rows] += _CONE_BYTES
+        return weights
 
     def shifted(self, columns: int, rows: int) -> "Partition":
         """The same partition, later in the user's order."""
@@ -195,7 +204,8 @@ def concatenate(parts: Sequence[Partition]) -> Partition:
         for placed in part.terms
     ]
     E = _stack([part.E for part in parts], starts, (p, n))
-    return Partition(**vectors, E=E, A=A, T=T, Q=Q, terms=merge_terms(terms))
+    cones = joined([part.cones for part in parts], np.cumsum([0] + [part.p for part in parts]))
+    return Partition(**vectors, E=E, A=A, T=T, Q=Q, terms=merge_terms(terms), cones=cones)
 
 
 def _stack(matrices: list[Any], offsets: np.ndarray, shape: tuple[int, int]) -> Any:
@@ -267,6 +277,7 @@ def take(part: Partition, columns: np.ndarray, rows: np.ndarray) -> Partition:
         T=None if part.T is None else _major(part.T, by_row),
         Q=None if part.Q is None else square(part.Q, by_column),
         terms=tuple(terms),
+        cones=part.cones and part.cones.within(rows),
     )
 
 

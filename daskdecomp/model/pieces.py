@@ -55,12 +55,15 @@ def components(n: int, rows: Any = None, symmetric: Any = None) -> tuple[int, np
 def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
     """The number of pieces, and the piece of each column and row, in order of first columns.
 
-    A row without entries joins the piece of the row before it.
+    A row without entries joins the piece of the row before it. The rows of a cone count as one.
     """
-    parent = np.arange(part.n, dtype=np.int32)
-    for matrix in (part.E, part.Q):
-        if matrix is not None:
-            join_rows(parent, matrix.indptr, matrix.indices)
+    parent, ends = np.arange(part.n, dtype=np.int32), part.E.indptr
+    if (cones := part.cones) is not None:
+        ends = ends.copy()
+        ends[1 + cones.rows] = np.repeat(ends[cones.first + cones.size], cones.size)
+    join_rows(parent, ends, part.E.indices)
+    if part.Q is not None:
+        join_rows(parent, part.Q.indptr, part.Q.indices)
     for placed in part.terms:
         if isinstance(placed.term, GroupL2):
             join_rows(parent, np.r_[0, np.cumsum(placed.term.size)].astype(np.int32), placed.columns)
@@ -69,5 +72,5 @@ def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
     count = _number(parent)
     if part.E.nnz == 0:
         return count, parent, np.zeros(part.p, np.int32)
-    last_entries = np.maximum(part.E.indptr[1:] - 1, 0)
+    last_entries = np.maximum(ends[1:] - 1, 0)
     return count, parent, parent[part.E.indices[last_entries]]

@@ -167,6 +167,8 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
         sign = catalog.sense if name == "c" else 1.0
         old = getattr(part, name)
         new[name] = sign * change.applied(sign * old, rows if "row" in name else columns)
+    if part.cones is not None:
+        _fit_cones(catalog, part, part.cones.rows, new)
     if "lower" in new:
         _fit_terms(catalog, part, new["lower"], new["upper"])
     for low, high, field, name_of, positions in (
@@ -180,6 +182,13 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
             place = f"{field} {name_of(positions[i])}"
             raise InputError(f"{place} are crossed: no number lies from lower {lower[i]:g} to upper {upper[i]:g}")
     return {name: vector for name, vector in new.items() if not np.array_equal(vector, getattr(part, name))}
+
+
+def _fit_cones(catalog: Catalog, part: Partition, rows: np.ndarray, new: Mapping[str, np.ndarray]) -> None:
+    lower, upper = (new.get(name, getattr(part, name))[rows] for name in ("row_lower", "row_upper"))
+    if (bad := np.isinf(lower) | np.isfinite(upper)).any():
+        row = catalog.row_name(as_array(part.rows)[rows[bad.argmax()]])
+        raise InputError(f"row {row} is an entry of a cone: its lower is minus the cone's shift, and it has no upper")
 
 
 def _fit_terms(catalog: Catalog, part: Partition, lower: np.ndarray, upper: np.ndarray) -> None:

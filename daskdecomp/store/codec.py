@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.model.cones import KINDS, POWER, SECOND_ORDER, Cones
 from daskdecomp.model.operators import ImageOperator, Operator, SquaresOperator
 from daskdecomp.model.partition import Partition, Placed, auxiliary, compressed, is_separable
 from daskdecomp.model.squares import Chunked, RowChunk
@@ -38,6 +39,8 @@ def encode(part: Partition) -> tuple[Arrays, dict]:
             arrays[f"{name}.transposed"] = matrix.T
         elif matrix is not None:
             arrays |= {f"{name}.{key}": getattr(matrix, key) for key in _SPARSE}
+    if part.cones is not None:
+        arrays |= {f"cones.{key}": field for key, field in part.cones._asdict().items()}
     for k, placed in enumerate(part.terms):
         parameters = _term_arrays(placed.term)
         values["terms"].append([type(placed.term).__name__, placed.block])
@@ -81,6 +84,8 @@ def decode(arrays: Arrays, values: dict, functions: Sequence[Term]) -> Partition
         elif f"{name}.data" in arrays:
             data, indices, indptr = (arrays[f"{name}.{key}"] for key in _SPARSE)
             fields[name] = compressed(sp.csc_array if name == "A" else sp.csr_array, data, indices, indptr, shape)
+    if "cones.kind" in arrays:
+        fields["cones"] = Cones(*(arrays[f"cones.{key}"] for key in Cones._fields))
     terms, supplied = [], iter(functions)
     for index, (kind, block) in enumerate(values["terms"]):
         prefix = f"term{index}."
@@ -106,6 +111,20 @@ def check(part: Partition, m: int, k: int) -> None:
     for term, columns, _ in part.terms:
         _check_indices(columns, part.n, "a term")
         _check_term(term, columns, part, m)
+    if part.cones is not None:
+        _check_cones(part.cones, part)
+
+
+def _check_cones(cones: Cones, part: Partition) -> None:
+    kind, first, size, alpha = cones
+    _check_indices(first, part.p, "cones")
+    _check_indices(size, part.p + 1, "cones")
+    _check_vector(alpha, first.size, "cones")
+    _require(kind.dtype == np.uint8 and kind.shape == first.shape == size.shape and kind.size, "cones")
+    _require((first.astype(np.int64) + size <= np.r_[first[1:], part.p]).all() and kind.max() < len(KINDS), "cones")
+    _require(np.where(kind == SECOND_ORDER, size > 1, size == 3).all(), "cones")
+    _require(np.where(kind == POWER, (alpha > 0) & (alpha < 1), alpha == 0).all(), "cones")
+    _require(np.isfinite(part.row_lower[cones.rows]).all() and (part.row_upper[cones.rows] == np.inf).all(), "cones")
 
 
 def _check_term(term: Any, columns: np.ndarray, part: Partition, m: int) -> None:

@@ -9,14 +9,15 @@ from daskdecomp.errors import AccessError, InputError, StoreError
 from daskdecomp.store import keys, nodes
 from daskdecomp.store.location import Directory, Location
 
-FORMAT_VERSION = 1
+# Only a problem with cones is written in the newest version, so that earlier releases open all that they can solve.
+FIRST_VERSION, FORMAT_VERSION = 1, 2
 
 
 def write_header(
     location: Location, kind: str, content: dict, plain: dict | None = None, after: Sequence[str] = ()
 ) -> None:
     """Commit a store, once the generation that `content` names and the paths `after` are on disk."""
-    header = {"kind": kind, "format_version": FORMAT_VERSION, **content}
+    header = {"kind": kind, "format_version": FIRST_VERSION, **content}
     nodes.commit_group(location, "", header, [*after, *filter(None, [content.get("generation")])], plain)
 
 
@@ -38,7 +39,7 @@ def read_header(location: Location, kind: str) -> dict:
             "daskdecomp reads; upgrade daskdecomp"
         )
     content = nodes.read_group(location, "")
-    if version != FORMAT_VERSION:
+    if version not in range(FIRST_VERSION, FORMAT_VERSION + 1):
         raise StoreError(f"{location.place('zarr.json')} is damaged: its format version is {version!r}")
     if content.get("kind") != kind:
         raise StoreError(f"{location.name} holds a {content.get('kind')}, not a {kind}")

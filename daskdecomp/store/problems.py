@@ -14,13 +14,14 @@ from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model.arrays import MAX_INDEX, is_operator
 from daskdecomp.model.block import Block, ordered_terms, place_name
 from daskdecomp.model.catalog import Catalog, Entry, Names, Summary, traits
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.operators import CouplingOperator, ImageOperator, Operator, SquaresOperator
 from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import LeastSquares, Proximal, Smooth, Term
 from daskdecomp.store import codec, nodes
 from daskdecomp.store.bundle import Arrays, Bundle, bundle_digest, write_bundle
-from daskdecomp.store.header import read_header, write_header
+from daskdecomp.store.header import FORMAT_VERSION, read_header, write_header
 from daskdecomp.store.location import Directory, Location
 from daskdecomp.store.vectors import check_block_starts
 
@@ -111,6 +112,8 @@ class StoreSink:
             "root": {"digest": root.digest, "functions": _kinds(_functions(catalog.root))},
             "partitions": [_describe(entry) for entry in catalog.entries],
         }
+        if catalog.traits & CONE_NAMES:
+            content["format_version"] = FORMAT_VERSION
         write_header(self.location, "problem", content)
 
 

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import Cones
 from daskdecomp.model.partition import Partition, Point, as_array
 from daskdecomp.store.vectors import Vector
+from daskdecomp.verification import cones
 from daskdecomp.verification.objective import Objective, Squares, image_correction
 from daskdecomp.verification.sweep import Sums
 
@@ -47,7 +49,9 @@ class PointCheck:
         self._value_size += objective.size
         self._gap += abs(correction)
         self._add_columns(part, point.x, objective, pull)
-        self._add_rows(part, point.y, activity)
+        self._add_rows(*cones.other_rows(part, point.y), activity)
+        if part.cones is not None:
+            self._add_cones(part.cones, part.row_lower, point.y, activity)
         if self._costs is not None:
             self._add_costs(part, point.x, objective, pull, self._sense * self._costs.take(part.columns))
 
@@ -87,6 +91,17 @@ class PointCheck:
         self._gap_size += np.abs(y) @ activity.size
         self._primal = largest(self._primal, violation / (1 + activity.size))
         self._dual = largest(self._dual, wrong_sign / (self._unit + wrong_sign))
+
+    def _add_cones(self, table: Cones, lower: np.ndarray, y: np.ndarray, activity: Sums) -> None:
+        rows = table.rows
+        y, entries, size = y[rows], (activity.value - lower)[rows], activity.size[rows]
+        weights = 1 + size + np.abs(entries)
+        move, dual_move = cones.moves(table, entries, weights), cones.dual_moves(table, y, self._unit + np.abs(y))
+        products = np.bincount(np.repeat(np.arange(table.size.size), table.size), y * (entries + move))
+        self._gap += np.abs(products).sum() + np.abs(y * move).sum() + np.abs(dual_move * entries).sum()
+        self._gap_size += np.abs(y) @ (size + np.abs(entries))
+        self._primal = largest(self._primal, np.abs(move) / weights)
+        self._dual = largest(self._dual, np.abs(dual_move) / (self._unit + np.abs(y)))
 
     def _scale(self) -> float:
         return self._unit + min(abs(self.value), abs(self.value + self._constant))

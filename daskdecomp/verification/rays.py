@@ -4,6 +4,7 @@ import numpy as np
 
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
+from daskdecomp.verification import cones
 from daskdecomp.verification.errors import largest
 from daskdecomp.verification.sweep import Sums
 
@@ -42,8 +43,12 @@ class FarkasCheck(_RayCheck):
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         self._crossed |= bool((part.lower > part.upper).any() or (part.row_lower > part.row_upper).any())
-        y = point.y[point.y != 0]
-        self._count(y * np.where(point.y > 0, part.row_lower, part.row_upper)[point.y != 0])
+        _, y = cones.other_rows(part, point.y)
+        self._count(y[y != 0] * np.where(y > 0, part.row_lower, part.row_upper)[y != 0])
+        if part.cones is not None:
+            y = point.y[part.cones.rows]
+            self._count(y * part.row_lower[part.cones.rows])
+            self._require_none(np.abs(cones.dual_moves(part.cones, y, np.abs(y))), np.abs(y))
         bound = np.where(pull.value > 0, part.upper, part.lower)
         cancels = np.isinf(bound) | (np.abs(pull.value) <= _ROUNDING * pull.size)
         self._require_none(np.abs(pull.value[cancels]), pull.size[cancels])
@@ -65,7 +70,10 @@ class DescentCheck(_RayCheck):
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         d = point.x
         self._keep_within(part.lower, part.upper, Sums.of(d))
-        self._keep_within(part.row_lower, part.row_upper, activity)
+        self._keep_within(cones.other_rows(part, point.y)[0].row_lower, part.row_upper, activity)
+        if part.cones is not None:
+            entries, size = (values[part.cones.rows] for values in activity)
+            self._require_none(np.abs(cones.moves(part.cones, entries, size)), size)
         if part.Q is not None:
             self._require_none(np.abs(part.Q @ d), abs(part.Q) @ np.abs(d))
         self._count(-part.c * d)

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
-from daskdecomp.verification import sweep
+from daskdecomp.verification import cones, sweep
 from daskdecomp.verification.errors import carrying_bounds, largest
 from daskdecomp.verification.sweep import Sums
 
@@ -94,11 +94,16 @@ class _Errors:
 
     def add(self, part: Partition, point: Point, activity: Sums, pull: Sums) -> None:
         (x, y), spread = point, self._spreads.x
-        violation = np.maximum(part.row_lower - activity.value, activity.value - part.row_upper)
+        violation = np.maximum(cones.other_rows(part, y)[0].row_lower - activity.value, activity.value - part.row_upper)
         rows = np.maximum(self._spreads.rows, 1e-300)
         self.primal = largest(self.primal, (violation - _ROUNDING * activity.size) / rows)
         self.primal_size = largest(self.primal_size, activity.size / rows)
-        if part.terms:
+        if part.cones is not None:
+            entries = (activity.value - part.row_lower)[own := part.cones.rows]
+            weights = rows[own] + np.abs(entries)
+            move = cones.moves(part.cones, entries, weights)
+            self.primal = largest(self.primal, _trimmed(move, activity.size[own]) / weights)
+        if part.terms or part.cones is not None:
             self.worth = math.inf
             return
         gradient = Sums.of(part.c.copy())

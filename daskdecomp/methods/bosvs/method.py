@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from daskdecomp.kernels import gram
-from daskdecomp.methods.base import Method, Report
+from daskdecomp.methods.base import Method, Report, refusal_of_cones
 from daskdecomp.methods.bosvs.loops import Inner, Memory, Outcome, Sweep
 from daskdecomp.methods.bosvs.smooth import Sample
 from daskdecomp.methods.bosvs.splitting import Splitting
@@ -51,7 +51,7 @@ class Bosvs(Method):
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
-        return None
+        return refusal_of_cones(catalog)
 
     def prepare(self) -> None:
         self._form = Splitting(self.engine, self.settings.textbook)

@@ -9,7 +9,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.kernels import optimality
 from daskdecomp.kernels.subproblems.form import Inner
-from daskdecomp.methods.base import Method, Report, Settings
+from daskdecomp.methods.base import Method, Report, Settings, refusal_of_cones
 from daskdecomp.methods.dual import blocks
 from daskdecomp.methods.dual.blocks import NONE, Centre
 from daskdecomp.methods.measure import Quality, judge, quality, root_products, yardstick
@@ -50,6 +50,8 @@ class DualMethod(Method):
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
+        if refusal := refusal_of_cones(catalog):
+            return refusal
         others = catalog.traits - _TAKEN - cls.also_takes
         if "shared variables" in others:
             return "it needs blocks that only coupling rows tie, but there are shared variables"

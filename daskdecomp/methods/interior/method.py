@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from daskdecomp.engine.rounds import Engine
-from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Iterate, Origin, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
@@ -17,6 +16,7 @@ from daskdecomp.methods.interior.warm import move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.flattening import is_flat
 from daskdecomp.model.partition import Point
 
@@ -83,10 +83,11 @@ class InteriorPoint(Method):
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
         known = _SMOOTH | {"L1", "local rows", "full Quadratic", "shared variables", "crossed bounds"}
+        known |= CONE_NAMES | {"GroupL2"}
         if "no Hessian" in catalog.traits:
             return "it needs the hessian of each Smooth term"
         if others := sorted(catalog.traits - known):
-            return f"it needs terms that are L1 or twice differentiable, and matrices, but there is {', '.join(others)}"
+            return f"it needs terms that are L1, GroupL2 or twice differentiable, and matrices, but there is {', '.join(others)}"
         return None
 
     def prepare(self) -> None:
@@ -98,7 +99,7 @@ class InteriorPoint(Method):
         self._presolved = presolved or undo is not None
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
         newton.slots["undo"] = undo
-        layout = barrier.lay_out(root, scales)
+        layout, degree = start.lay_out(root, scales)
         totals = start.analyse_all(newton, self.settings.analyses)
         newton.system.task_bytes = work = totals.get("work", 0)
         self.engine.require(work, purpose=_FACTOR)
@@ -108,10 +109,11 @@ class InteriorPoint(Method):
         # A flat model's shared variables are wherever its cut fell, so they are treated as in one block.
         catalog = self.engine.catalog
         share = _COUPLING_BARRIER if not catalog.n_shared else 0.0 if is_flat(catalog) else _SHARED_BARRIER
-        emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
+        emphasis = max(1.0, share * totals.get("bounds", 0) / max(degree, 1))
         row_length = layout.row_length + np.max(totals.get("coupling entries", 0), initial=0)
         newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
-        self._bounds = totals.get("bounds", 0) + emphasis * layout.bound.size
+        self._bounds = totals.get("bounds", 0) + emphasis * degree
+        self._conic = degree > layout.bound.size or bool(totals.get("cones", 0))
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
@@ -215,7 +217,7 @@ class InteriorPoint(Method):
 
     def _lengths(self, trial: Trial, fraction: float) -> Lengths:
         primal, dual = (min(fraction * reach, 1.0, trial.trusted) for reach in trial.reach)
-        return Lengths(min(primal, dual), min(primal, dual)) if self._one_length else Lengths(primal, dual)
+        return Lengths(*[min(primal, dual)] * 2) if self._one_length or self._conic else Lengths(primal, dual)
 
     def _products_after(self, trial: Trial, lengths: Lengths) -> float:
         change = trial.products @ [*lengths, lengths.primal * lengths.dual]

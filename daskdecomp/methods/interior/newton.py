@@ -9,6 +9,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
+from daskdecomp.kernels.cones.slacks import newton_form
 from daskdecomp.methods.coupling import CouplingSystem
 from daskdecomp.methods.interior import passes
 from daskdecomp.methods.interior.passes import Frame
@@ -37,7 +38,7 @@ class Newton:
     def __init__(self, engine: Engine, root: Partition, scale: Yardstick, softness: float) -> None:
         self.engine, self.root, self.scale = engine, root, scale
         self.frame = Frame(root.n, root.n + root.p, scale.unit, softness)
-        self.system = CouplingSystem(engine, root)
+        self.system = CouplingSystem(engine, newton_form(root))
         self.slots: dict[str, Any] = {}
         self.accuracy = 0.0
         """The error at which an iterative solve may stop."""
@@ -66,6 +67,8 @@ class Newton:
         return verdict, side.totals["complementarity"]
 
     def factorise_root(self, side: Side, row_diagonal: np.ndarray) -> None:
+        if side.cones:
+            self.system.change_entries(newton_form(self.root, self.slots["scaling"].values))
         self.system.factorise(side.totals, side.linearisation.d[: self.root.n], row_diagonal, side.hessian)
         self._forwarded = {"residuals": side.totals.get("right side", 0)}
 

@@ -46,11 +46,17 @@ class Local(Side):
             data, target = _on_rows(data, form.tight), form.tight_target(self.totals)
         if form.kind == "cg" or self.slots["curvature"].matrix is not None:  # the pattern changes
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
-        self.slots["factor"] = self.slots["system"].factorise(data, d, row_diagonal, target)
+        system = self.slots["system"]
+        if self.cones:
+            system = system.at(self.slots["scaling"].values)
+            self.slots["entries"] = system.entries.factors
+        self.slots["factor"] = system.factorise(data, d, row_diagonal, target)
 
     def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
-        n = self.data.n
-        self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
+        n, system = self.data.n, self.slots["system"]
+        if self.cones:
+            system = replace(system, entries=system.entries._replace(factors=self.slots["entries"]))
+        system.solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
 
     def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
         """`r` and `ry` are used up, here and in the methods that return a direction."""

@@ -9,10 +9,11 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import objective, optimality
+from daskdecomp.kernels.cones.slacks import with_slacks
 from daskdecomp.kernels.products import Products
 from daskdecomp.methods.coupling import model_of
 from daskdecomp.methods.measure import point_of, root_products, sum_products
-from daskdecomp.methods.rewriting import split_l1
+from daskdecomp.methods.rewriting import groups_as_cones, split_l1
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.structure.analyses import take_prepared
@@ -26,8 +27,9 @@ class Recipe(NamedTuple):
     presolve: bool
 
     def apply(self, data: Partition, n_coupling: int | None = None) -> tuple[Partition, Undo | None]:
-        model = self.rewrite(data)
-        return (self.presolve and presolve(model, n_coupling)) or (model, None)
+        model = groups_as_cones(self.rewrite(data))
+        model, undo = (self.presolve and presolve(model, n_coupling)) or (model, None)
+        return with_slacks(model), undo
 
 
 def presolve_bytes(catalog: Catalog) -> float:

@@ -8,7 +8,9 @@ import scipy.sparse as sp
 from daskdecomp.engine.totals import Totals
 from daskdecomp.kernels import barrier, objective, steps
 from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, Linearisation, Regularisation
+from daskdecomp.kernels.cones.slacks import Slacked
 from daskdecomp.kernels.products import Products, multiply, multiply_transposed
+from daskdecomp.methods.interior.conic import ConeSide
 from daskdecomp.methods.measure import judge
 from daskdecomp.model.partition import Partition, Point
 
@@ -41,6 +43,7 @@ class Side:
 
     def __init__(self, data: Partition, slots: Any, totals: Totals) -> None:
         self.data, self.slots, self.totals = data, slots, totals
+        self.cones = ConeSide(data, slots) if isinstance(data, Slacked) else None
 
     @property
     def layout(self) -> Layout:
@@ -72,13 +75,20 @@ class Side:
 
     def advance(self, aim: Aim, lengths: Lengths) -> None:
         step, aims = self.slots["step"], self.slots["aims"]
-        self.slots["iterate"] = steps.advance(self.layout, self.iterate, step, aims, aim, *lengths)
+        new = steps.advance(self.layout, self.iterate, step, aims, aim, *lengths)
+        if self.cones:
+            self.cones.advance(new, step, lengths.primal)
+        self.slots["iterate"] = new
 
     def linearise(
         self, point: Point, found: Products, unit: float, reg: Regularisation, exact_in_x: bool
     ) -> np.ndarray:
         """Judge the iterate and fill "linearisation" and "curvature". Returns the rows' diagonal."""
         data, it = self.data, self.iterate
+        if self.cones:  # the slacks are judged as free variables, on which z pulls
+            s, z = self.cones.pair
+            found.pull[0, self.cones.columns] += z
+            self.totals.add("gap", abs(float(s @ z)))
         slope = judge(data, point, found, unit, self.totals)
         diagonal, matrix = self.layout.curvature, None
         if data.terms:
@@ -89,14 +99,20 @@ class Side:
                 matrix = matrix if data.Q is None else matrix + data.Q
         weight = NO_AIMS if exact_in_x and matrix is None else 1 / (unit + np.abs(slope.size) + found.pull[1])
         self.slots["curvature"] = Curvature(diagonal if data.terms else NO_AIMS, matrix, weight)
-        self.slots["linearisation"], row_diagonal = barrier.linearise(
+        lin, row_diagonal = barrier.linearise(
             self.layout, it, self.slots["origin"], slope.gradient, diagonal, found, reg
         )
+        if self.cones:
+            self.cones.linearise(lin, reg)
+        self.slots["linearisation"] = lin
         self.totals.add("complementarity", float(np.dot(it.s, it.z)))
         return row_diagonal
 
     def right_side(self, aims: np.ndarray, aim: Aim, residuals: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        return barrier.right_side(self.layout, self.iterate, self.linearisation, aims, aim, residuals)
+        r, ry = barrier.right_side(self.layout, self.iterate, self.linearisation, aims, aim, residuals)
+        if self.cones:
+            self.cones.add_aim(r, aims, aim)
+        return r, ry
 
     def predicted(self, step: Direction) -> np.ndarray:
         """Add the predictor's reach. Its products ds dz are the corrector's aims."""
@@ -107,6 +123,12 @@ class Side:
     def reach(self, step: Direction, aims: np.ndarray, aim: Aim, out: np.ndarray = NO_AIMS) -> None:
         """Add how far the direction can go, and how it changes the products s z."""
         found = steps.reach(self.layout, self.iterate, step, aims, aim, out)
+        if self.cones:
+            s, z, ds, dz = move = self.cones.move(step)
+            found[:2] = np.maximum(found[:2], self.cones.crossing(move))
+            found[2:] += ds @ z, s @ dz, ds @ dz
+            if out.size:
+                out[self.cones.tail] = self.cones.corrector(move)
         self.totals.max("crossing", found[:2])
         self.totals.add("products", found[2:])
         if self.data.terms:
@@ -141,16 +163,24 @@ class Side:
     def image(self, step: Direction, pull: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
         """The left-hand side of the Newton equations. `pull` and `activity` are the other sides' shares, used up."""
         data, dx, over_x = self.data, step.v[: self.data.n], NO_AIMS
-        over_rows = multiply(data.E, dx, activity) - step.v[data.n :]
+        moved = np.r_[dx[: self.cones.columns.start], self.cones.moved(dx)] if self.cones else dx
+        over_rows = multiply(data.E, moved, activity) - step.v[data.n :]
         if softness:
             over_rows += softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
         if self.inexact_in_x:
             d = self.linearisation.d[: data.n]
-            over_x = dx / np.maximum(d, 1e-300) - multiply_transposed(data.E, step.y, pull)
+            over_x = dx / np.maximum(d, 1e-300) - self._add_pull(step.y, pull)
             if (H := self.hessian) is not None:
                 over_x += multiply(H, dx) - self.hessian_diagonal(H) * dx
             over_x[d == 0] = 0
         return Residual(over_x, over_rows)
+
+    def _add_pull(self, dy: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        if not self.cones:
+            return multiply_transposed(self.data.E, dy, pull)
+        own = multiply_transposed(self.data.E, dy)
+        own[self.cones.columns] = self.cones.pulled(own[self.cones.columns])
+        return pull + own
 
     def hessian_diagonal(self, H: sp.csr_array) -> np.ndarray:
         return self.layout.curvature if H is self.data.Q else H.diagonal()
@@ -171,5 +201,8 @@ class Side:
 
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
         step, aims = self.slots["step"], self.slots["aims"]
-        self.slots["trial aims"] = aims = steps.recentre(self.layout, self.iterate, step, aims, aim, *lengths)
-        return aims
+        new = steps.recentre(self.layout, self.iterate, step, aims, aim, *lengths)
+        if cones := self.cones:
+            new[cones.tail] = aim.scale * aims[cones.tail] + cones.corrector(cones.move(step), min(lengths), aim.shift)
+        self.slots["trial aims"] = new
+        return new

@@ -8,11 +8,13 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import barrier, objective
-from daskdecomp.kernels.barrier import Direction, Iterate, Linearisation, Origin
+from daskdecomp.kernels.barrier import Direction, Iterate, Layout, Linearisation, Origin
+from daskdecomp.kernels.cones.slacks import Slacked
 from daskdecomp.kernels.equilibration import Scales, largest_entries, rescale, unit_scales
 from daskdecomp.kernels.products import Products
 from daskdecomp.kernels.systems import BlockSystem, plan_system
 from daskdecomp.methods.coupling import Form, model_of
+from daskdecomp.methods.interior.conic import ConeSide
 from daskdecomp.methods.interior.newton import Newton
 from daskdecomp.methods.interior.passes import Frame, Local
 from daskdecomp.methods.interior.reduction import Recipe, fill_model
@@ -60,6 +62,15 @@ def _equilibrate(part: Part, totals: Totals, root: Scales, recipe: Recipe | None
         largest[places] = np.maximum(largest[places], getattr(border, name))
 
 
+def lay_out(data: Partition, scales: Scales) -> tuple[Layout, int]:
+    """Also returns the degree of the barrier, in which a bound counts 1."""
+    if not isinstance(data, Slacked):
+        layout = barrier.lay_out(data, scales)
+        return layout, layout.bound.size
+    layout = barrier.lay_out(data, ConeSide(data, None).evened(scales))
+    return layout, layout.bound.size + data.slacks.degree
+
+
 def analyse_all(newton: Newton, analyses: Analyses | None) -> Totals:
     """Fill the slots "layout" and "system". What is kept for later solves comes out of the memory that is spare."""
     engine, bordered = newton.engine, newton.system.form.kind != "cg"
@@ -74,7 +85,8 @@ def analyse_all(newton: Newton, analyses: Analyses | None) -> Totals:
 
 def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool, renewal: Renewal | None) -> None:
     data = model_of(part)
-    part["layout"] = layout = barrier.lay_out(data, part["scales"])
+    layout, degree = lay_out(data, part["scales"])
+    part["layout"] = layout
 
     def plan() -> BlockSystem:
         if bordered and "planned" in part:
@@ -87,7 +99,8 @@ def analyse(part: Part, totals: Totals, frame: Frame, bordered: bool, renewal: R
     entries = data.A.size / 8 if dense else data.A.nnz
     lengths = data.n if dense else np.bincount(data.A.indices, minlength=data.A.shape[0])
     totals.array("coupling entries", frame.size)[data.coupling_rows] += lengths
-    totals.add("bounds", layout.bound.size)
+    totals.add("bounds", degree)
+    totals.add("cones", isinstance(data, Slacked))
     totals.add("operations", system.operations)
     totals.add("pass", entries + data.E.nnz + 6 * layout.scale.size + system.work_bytes / 32)
     totals.max("work", system.work_bytes + 2 * max(data.weight - part.entry.summary.weight, 0))
@@ -165,6 +178,8 @@ def _least_squares(side: Side, point: Point, found: Products) -> tuple:
         diagonal, matrix = objective.curvature(data, point.x)
         stiffness[: data.n] += diagonal + (0 if matrix is None else matrix.diagonal())
     d = np.where(scale > 0, 1 / stiffness, 0.0)
+    if cones := side.cones:
+        cones.scale(cones.slacks.centre * cones.units, cones.slacks.centre / cones.units, d, NO_AIMS)
     gradient = np.r_[objective.evaluate(data, point.x).gradient, np.zeros(data.p)]
     side.slots["iterate"] = Iterate(np.r_[point.x, slack], point.y, NO_AIMS, NO_AIMS)
     origin = np.r_[point.x, found.activity[0]]
@@ -204,6 +219,12 @@ def _place(side: Side, primal: Direction, dual: Direction) -> None:
     for _, columns, _ in side.data.terms:
         old = side.iterate.x[columns]
         v[columns] = np.clip(v[columns], old - scale[columns], old + scale[columns])
+    if cones := side.cones:
+        v[cones.columns] = side.iterate.x[cones.columns] + cones.moved(primal.v)
+        point, force = v[cones.columns] / cones.units, dual.y[cones.slacks.rows] * cones.units
+        force[cones.slacks.spare] = 0
+        side.slots["unshifted"] = pair = cones.repaired(point), cones.repaired(force, dual=True)
+        side.totals.max("violation", np.abs(np.subtract(pair, [point, force])).max(axis=1))
     owner, sign = barrier.owners(layout)
     s, z = sign * (v[owner] - layout.bound) / scale[owner], sign * reduced[owner]
     boxed = np.bincount(owner, minlength=v.size)[owner] == 2
@@ -224,6 +245,16 @@ def _sum_side(side: Side, shift: np.ndarray, far: float) -> None:
     near = side.iterate.s < far
     s, z = side.iterate.s[near] + shift[0], side.iterate.z[near] + shift[1]
     side.totals.add("sums", np.array([s.size, s.sum(), z.sum(), s @ z]))
+    if cones := side.cones:
+        s, z, e = *_shifted_cones(cones, shift, far), cones.slacks.centre
+        side.totals.add("sums", np.array([e @ e, np.minimum(cones.sums(s * e), far).sum(), z @ e, s @ z]))
+
+
+def _shifted_cones(cones: ConeSide, shift: np.ndarray, far: float) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled slacks and multipliers. A slack that is far from the apex gets a smaller multiplier."""
+    (s, z), e = cones.slots["unshifted"], cones.slacks.centre
+    s = s + e * cones.spread(np.maximum(shift[0], 1e-8 * cones.sums(s * e)))
+    return s, (z + shift[1] * e) * cones.spread(np.minimum(1, far / cones.sums(s * e)))
 
 
 def _sum_shifted(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, far: float) -> None:
@@ -257,7 +288,12 @@ def _shift_side(side: Side, shift: np.ndarray, far: float) -> None:
         nonlinear[np.concatenate([placed.columns for placed in data.terms])] = True
         true = np.where(nonlinear[owner], sign * (v[owner] - layout.bound) / scale, s)
         s, z = true, z * s / true
-    side.slots["iterate"] = Iterate(v, it.y, s * scale, z / scale)
+    it = Iterate(v, it.y, s * scale, z / scale)
+    if cones := side.cones:
+        s, z = _shifted_cones(cones, shift, far)
+        it = cones.with_pair(it, s * cones.units, layout.emphasis * cones.centred(s, z) / cones.units)
+        side.slots["unshifted"] = None
+    side.slots["iterate"] = it
 
 
 def _shift(part: Part, totals: Totals, frame: Frame, shift: np.ndarray, far: float) -> None:

@@ -14,15 +14,16 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import barrier, objective
 from daskdecomp.kernels.barrier import Iterate
 from daskdecomp.kernels.products import Products
+from daskdecomp.methods.interior.conic import ConeSide
 from daskdecomp.methods.interior.newton import Newton
 from daskdecomp.methods.interior.passes import Frame, Local
 from daskdecomp.methods.interior.reduction import undo_of
 from daskdecomp.methods.interior.side import Side
 from daskdecomp.methods.interior.start import Sizes
 from daskdecomp.methods.measure import root_products, sum_products
-from daskdecomp.methods.rewriting import split_l1
+from daskdecomp.methods.rewriting import groups_as_cones, split_l1
 from daskdecomp.model.partition import Partition, Point
-from daskdecomp.model.terms import L1
+from daskdecomp.model.terms import L1, GroupL2
 from daskdecomp.structure.presolve.forward import carry
 
 # The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
@@ -56,7 +57,7 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
 
     `earlier` is the root's point in the user's model. The partitions have theirs in the slot "warm".
     """
-    data, split = newton.engine.catalog.root, "L1" in newton.engine.catalog.traits
+    data, split = newton.engine.catalog.root, bool({"L1", "GroupL2"} & newton.engine.catalog.traits)
     model, root = _split(data, earlier)
     totals = newton.round(_carry_warm, root, split).totals
     root = _with_split_duals(data, model, root, root_products(model, root, totals)) if split else root
@@ -90,27 +91,40 @@ def _choose(totals: Totals, cold: Sizes) -> Centre | None:
 
 
 def _split(data: Partition, point: Point) -> tuple[Partition, Point]:
-    """The partition as `split_l1` leaves it, and the point there, with 0 for the duals of the new rows."""
-    model, x = split_l1(data), point.x
-    for term, columns, _ in data.terms:
+    """The partition without L1 and GroupL2 terms, and the point there, with 0 for the duals of the new rows."""
+    model, x = groups_as_cones(split_l1(data)), point.x
+    for term, columns in _nonsmooth(data):
         if isinstance(term, L1):
             x = np.r_[x, np.maximum(x[columns] - term.center, 0), np.maximum(term.center - x[columns], 0)]
+        else:
+            x = np.r_[x, term.norms(x[columns])]
     return model, Point(x, np.r_[point.y, np.zeros(model.p - data.p)])
+
+
+def _nonsmooth(data: Partition) -> list[tuple[Any, np.ndarray]]:
+    """In the order in which they are rewritten."""
+    return [(term, columns) for kind in (L1, GroupL2) for term, columns, _ in data.terms if isinstance(term, kind)]
 
 
 def _with_split_duals(data: Partition, model: Partition, point: Point, found: Products) -> Point:
     """Each new row takes as much of its variable's reduced cost as the term's weight allows."""
-    for term, columns, _ in data.terms:
+    y = point.y[: data.p]
+    for term, columns in _nonsmooth(data):
+        reduced = (objective.evaluate(model, point.x).gradient - found.pull[0])[columns]
         if isinstance(term, L1):
-            reduced = (objective.evaluate(model, point.x).gradient - found.pull[0])[columns]
-            return Point(point.x, np.r_[point.y[: data.p], np.clip(reduced, -term.weight, term.weight)])
-    return point
+            y = np.r_[y, np.clip(reduced, -term.weight, term.weight)]
+        else:
+            reduced *= np.repeat(term.weight / np.maximum(term.norms(reduced), term.weight), term.size)
+            y = np.r_[y, np.insert(reduced, np.cumsum(term.size) - term.size, term.weight)]
+    return Point(point.x, y)
 
 
 def _reduced(model: Partition, slots: Any, point: Point) -> Point:
+    """The slacks of cones, and their spare rows, begin at 0."""
     if (undo := undo_of(slots)) is not None:
         point = carry(undo, point)
-    return Point(np.clip(point.x, model.lower, model.upper), point.y)
+    x, y = np.pad(point.x, (0, model.n - point.x.size)), np.pad(point.y, (0, model.p - point.y.size))
+    return Point(np.clip(x, model.lower, model.upper), y)
 
 
 def _carry_warm(part: Part, totals: Totals, frame: Frame, root: Point, split: bool) -> None:
@@ -128,6 +142,8 @@ def _weigh_warm(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
 
 def _weigh(side: Side, point: Point, found: Products) -> None:
     """Complete the point in the slot "earlier", with scaled s and z, and add its sizes and errors."""
+    if side.cones:
+        _weigh_cones(side, side.cones, point, found)
     data, layout, origin = side.data, side.layout, side.slots["origin"].v
     scale, (owner, sign) = np.abs(layout.scale).astype(float), barrier.owners(layout)
     v = np.r_[point.x, np.clip(found.activity[0], data.row_lower, data.row_upper)]
@@ -146,6 +162,27 @@ def _weigh(side: Side, point: Point, found: Products) -> None:
     errors = primal.sum(), primal @ np.abs(reduced[data.n :]), dual.sum(), reach @ z + dual @ size
     side.totals.add("errors", np.array(errors))
     side.totals.add("bounds", np.array([s.size, reach.sum(), z.sum(), side.iterate.s @ side.iterate.z]))
+
+
+def _weigh_cones(side: Side, cones: ConeSide, point: Point, found: Products) -> None:
+    """Give the slacks the values nearest to their rows', and put their share into the products."""
+    rows, units, e = cones.slacks.rows, cones.units, cones.slacks.centre
+    s, z = cones.repaired(found.activity[0, rows] - side.data.row_lower[rows]), cones.repaired(point.y[rows], dual=True)
+    found.activity[0, rows] -= s
+    found.pull[0, cones.columns] += z
+    side.slots["unshifted"] = s / units, z * units
+    side.totals.add("errors", np.array([0, 0, 0, abs(s @ z)]))
+    side.totals.add("bounds", np.array([cones.slacks.degree, (s / units) @ e, (z * units) @ e, 0]))
+
+
+def _centre_cones(cones: ConeSide, centre: Centre, target: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each of s and z moves inside by the barrier over the size of the other."""
+    (s, z), e, sizes = cones.slots["unshifted"], cones.slacks.centre, centre.sizes
+    cones.slots["unshifted"], room, degree = None, _ROOM * centre.looseness * target, cones.sums(e * e)
+    least = np.sqrt(target * sizes.x / sizes.y)
+    inward = target / (cones.sums(z * e) / degree + target / least) + room / sizes.y
+    dual_inward = target / (cones.sums(s * e) / degree + least) + room / sizes.x
+    return (s + e * cones.spread(inward)) * cones.units, (z + e * cones.spread(dual_inward)) / cones.units
 
 
 def _centre_warm(part: Part, totals: Totals, frame: Frame, centre: Centre) -> None:
@@ -169,7 +206,10 @@ def _centre(side: Side, centre: Centre) -> None:
     if side.data.terms:
         v, true = _inside(side, v, s)
         s, z = true, z * s / true
-    pairs = zip((v, y, s, z), side.iterate, strict=True)
+    near = Iterate(v, y, s, z)
+    if side.cones:
+        near = side.cones.with_pair(near, *_centre_cones(side.cones, centre, target))
+    pairs = zip(near, side.iterate, strict=True)
     side.slots["iterate"] = Iterate(*(warm + centre.cold_share * (cold - warm) for warm, cold in pairs))
     side.totals.add("complementarity", float(side.iterate.s @ side.iterate.z))
 

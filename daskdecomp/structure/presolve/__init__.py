@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.model.cones import without_cone_rows
 from daskdecomp.model.partition import Partition, Point, as_array, as_positions, compressed
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.presolve import ledger, reductions, search
@@ -63,10 +64,13 @@ def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition,
 
 
 def postsolve(undo: Undo, value: Point, dual: Point, ray: bool = False) -> Point:
-    """The point of the whole partition. `value` is x and the rows' activity, `dual` the reduced costs and y."""
+    """The point of the whole partition. `value` is x and the rows' activity, `dual` the reduced costs and y.
+
+    They may go on with lines that were added after presolve.
+    """
     out = Solution(np.zeros(undo.n + undo.p), np.zeros(undo.n + undo.p), 0.0 if ray else 1.0)
     for whole, left in ((out.value, value), (out.dual, dual)):
-        whole[undo.columns], whole[undo.n :][undo.rows] = left
+        whole[undo.columns], whole[undo.n :][undo.rows] = left.x[: undo.columns.size], left.y[: undo.rows.size]
     reductions.undo(undo.steps.view(ledger.STEP), undo.saved.view(ledger.SAVED), out)
     return Point(out.value[: undo.n].copy(), out.dual[undo.n :].copy())
 
@@ -92,6 +96,9 @@ def _ledger(part: Partition, n_coupling: int | None) -> Ledger:
         state[: n + n_coupling] = ledger.HELD
     for placed in part.terms:
         state[placed.columns] = ledger.PINNED
+    if part.cones is not None:  # as equations, its rows keep their variables from moving either way
+        rows = n + part.cones.rows
+        state[rows], lines["upper"][rows] = ledger.PINNED, lines["lower"][rows]
     lines["state"] = state
     # An entry is saved at most twice as it goes. The rest is for substitutions, which stop when it is used up.
     room = np.empty(E.nnz, ledger.ENTRY), np.zeros(size + 1, ledger.STEP), np.empty(4 * E.nnz + size, ledger.SAVED)
@@ -116,6 +123,7 @@ def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
         return compressed(type(matrix), matrix.data, indices, np.r_[matrix.indptr[kept], matrix.nnz], shape)
 
     A, lower, upper = part.A, m.lines["lower"], m.lines["upper"]
+    cones = part.cones and part.cones.within(rows)
     return replace(
         part,
         c=m.lines["cost"][columns],
@@ -123,7 +131,7 @@ def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
         upper=upper[columns],
         E=E,
         row_lower=lower[part.n :][rows],
-        row_upper=upper[part.n :][rows],
+        row_upper=without_cone_rows(cones, upper[part.n :][rows], np.inf),
         A=thinned(A, columns, (A.shape[0], n)) if sp.issparse(A) else A[:, :n],
         columns=as_positions(as_array(part.columns)[columns]),
         rows=as_positions(as_array(part.rows)[rows]),
@@ -131,4 +139,5 @@ def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
         Q=None if part.Q is None else thinned(part.Q, columns, (n, n), renumber=True),
         terms=tuple(placed._replace(columns=place[placed.columns]) for placed in part.terms),
         constant=part.constant + float(m.tally[0]["constant"]),
+        cones=cones,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from daskdecomp.jit import inline_kernel, kernel
 
 # What may be done to a line. A held one has entries that presolve does not see (in Q, A or T), so it stays in the
-# model. A pinned column has a term, so even its bounds stay.
+# model. A pinned column has a term, so even its bounds stay. A pinned row is an entry of a cone.
 PLAIN, HELD, PINNED, GONE = range(4)
 # A dirty line is looked at again. If its bounds have changed, so are the lines that cross it.
 LOOK, SPREAD = 1, 3
