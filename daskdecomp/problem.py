@@ -27,12 +27,12 @@ from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.revision import Revision, checked_revision, revised
 from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.compiling import announce_compiling
-from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
 from daskdecomp.structure.analyses import Analyses
-from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, in_layout
+from daskdecomp.structure.detection import Detection, detect, in_layout
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 

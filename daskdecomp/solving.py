@@ -19,10 +19,9 @@ from daskdecomp.result import Record, Result
 from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
-from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import locate
-from daskdecomp.structure.detection import NOMINAL_CORES
 
 
 def solve(

@@ -9,7 +9,12 @@ from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.flattening import is_flat, structure_of
 
 _LISTED = 5
-_SYSTEMS = {"dense": "dense factorisation", "sparse": "sparse factorisation", "cg": "conjugate gradients"}
+_SYSTEMS = {
+    "dense": "dense factorisation",
+    "sparse": "sparse factorisation",
+    "nested": "nested elimination",
+    "cg": "conjugate gradients",
+}
 
 
 class Table(NamedTuple):

@@ -13,7 +13,7 @@ import pickle
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,8 +24,8 @@ from distributed import Client
 from daskdecomp.engine import admission, memory, spool, worker
 from daskdecomp.engine.admission import workers_reach
 from daskdecomp.engine.dispatch import LEASE, POLL_SECONDS, Dispatcher, KeepLeased
-from daskdecomp.engine.rounds import FAN_IN, Engine, LimitTooSmall, reduction_graph
-from daskdecomp.engine.totals import Totals, merge, merge_into
+from daskdecomp.engine.rounds import FAN_IN, Engine, Errand, Leaf, LimitTooSmall
+from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Budget, Round, StateLost
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.revision import unrevised
@@ -214,21 +214,24 @@ class ClusterEngine(Engine):
             parcel[index], size = entry, size + entry.summary.nbytes
         yield parcel
 
-    def _run(self, name: str, work: Round, given: list) -> Totals:
+    def _leaves(self, work: Round, errands: Sequence[Errand]) -> list[Leaf]:
         pickled = cloudpickle.dumps(work, pickle.HIGHEST_PROTOCOL)
-        leaves = [
-            functools.partial(worker.run_group, self._id, k, group, home.budget, pickled, cloudpickle.dumps(own))
-            for k, (group, home, own) in enumerate(zip(self.groups, self._places, given, strict=True))
+        return [
+            functools.partial(
+                worker.run_group, self._id, k, indices, self._places[group].budget, pickled, cloudpickle.dumps(given)
+            )
+            for k, (group, given, indices, _) in enumerate(errands)
         ]
-        graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, merge, self._tops())
+
+    def _compute(self, graph: dict, errands: Sequence[Errand], keys: list) -> Sequence[Totals]:
         homes: dict[Any, str] = {}
-        for (key, task), home in itertools.zip_longest(graph.items(), self._places):
-            homes[key] = home.address if home else homes[task.args[0].key]
+        for (key, task), errand in itertools.zip_longest(graph.items(), errands):
+            homes[key] = self._places[errand.group].address if errand else homes[task.args[0].key]
         # The scheduler keeps a record of every group of tasks that has emptied. An anchor stops them emptying.
         for key, address in list(homes.items()):
             if (anchor := (key[0], 0, 0)) not in self._anchors:
                 graph[anchor], homes[anchor], self._anchors[anchor] = Task(anchor, int), address, None
-        return merge_into(*self._dispatcher.run(graph, homes, tops, self._anchors))
+        return self._dispatcher.run(graph, homes, keys, self._anchors)
 
     def _release(self) -> None:
         dispatcher, homes, self._homes = self._dispatcher, self._homes, []

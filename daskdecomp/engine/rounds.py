@@ -7,13 +7,14 @@ import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from daskdecomp.engine import memory
 from daskdecomp.engine.process import RunSettings, TaskPool
-from daskdecomp.engine.totals import Totals, merge_into
+from daskdecomp.engine.totals import Totals, merge, merge_into
 from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
@@ -22,12 +23,23 @@ from daskdecomp.runtime.threads import local_threads
 from daskdecomp.runtime.watch import heed, watched
 from daskdecomp.store.location import Location
 
-Leaf = Callable[[], Totals]
+Leaf = Callable[..., Totals]
 
 FAN_IN = 4
 _REHEARSAL_BYTES = 10**9
 # A task at work holds its partition's data, its old and new state, and temporaries.
 _WORKING_SET = 1.5
+# Runs of consecutive partitions keep subtrees in one task, so they may be this much less even than the best deal.
+_UNEVEN = 1.1
+
+
+class Errand(NamedTuple):
+    """A task that visits some of a group's partitions in order, once the errands `after` are done."""
+
+    group: int
+    given: dict[int, Any] | None
+    indices: Sequence[int]
+    after: Sequence[int] = ()
 
 
 def balance(weights: Sequence[float], count: int) -> list[list[int]]:
@@ -39,6 +51,16 @@ def balance(weights: Sequence[float], count: int) -> list[list[int]]:
         groups[group].append(index)
         heapq.heappush(loads, (load + weights[index], group))
     return [sorted(group) for group in groups]
+
+
+def runs(weights: Sequence[float], count: int) -> list[list[int]]:
+    """Deal indices into runs of consecutive ones, if those are nearly as even."""
+    sizes, even = np.array(weights, float), balance(weights, count)
+    homes = ((np.cumsum(sizes) - sizes / 2) * len(even) / max(sizes.sum(), 1)).astype(int)
+    loads = np.bincount(homes, sizes, len(even))
+    if not even or loads.min() == 0 or loads.max() > _UNEVEN * max(sizes[group].sum() for group in even):
+        return even
+    return [np.flatnonzero(homes == group).tolist() for group in range(len(even))]
 
 
 def reduction_graph(name: str, number: int, leaves: Sequence[Leaf], fold: Callable, tops: int) -> tuple[dict, list]:
@@ -76,7 +98,7 @@ class Engine:
         self._budget = Budget(self._limit, 0, self._runtime, scratch)
         self._indices: Sequence[int] = range(len(catalog.entries))
         self._largest = max(map(_working_set, catalog.entries), default=0)
-        self._number = 0
+        self._number = self._sweeps = 0
         self._copies: list[tuple[str, str | None]] = []
         self._needs: dict[str, tuple[float, float]] = {}
         self._aside: dict[str, int] = {}
@@ -100,9 +122,28 @@ class Engine:
         """
         heed("passing over the data")
         started, self._number = time.perf_counter(), self._number + 1
-        work, self._copies = Round(self._number, function, args, self._copies), []
-        given = [None if each is None else {index: each[index] for index in group} for group in self.groups]
-        totals = self._run(name, work, given) if self.groups else Totals()
+        work, self._copies = Round(self._number, function, args, self._copies, self._sweeps), []
+        errands = [
+            Errand(k, None if each is None else {index: each[index] for index in group}, group)
+            for k, group in enumerate(self.groups)
+        ]
+        return self._finish(name, started, self._run(name, work, errands) if errands else [])
+
+    def sweep(
+        self, name: str, function: Callable[..., None], errands: Sequence[Errand], wanted: Sequence[int], *args: Any
+    ) -> Totals:
+        """A round of errands, which returns the totals of those `wanted`. See `daskdecomp.engine.tree`."""
+        started, self._number, self._sweeps = time.perf_counter(), self._number + 1, self._sweeps + 1
+        work = Round(self._number, function, args, (), self._sweeps, ordered=True)
+        keys = [(f"{name}-{self._id}", work.number, k) for k in range(len(errands))]
+        graph = {
+            key: Task(key, leaf, *(TaskRef(keys[k]) for k in errand.after))
+            for key, leaf, errand in zip(keys, self._leaves(work, errands), errands, strict=True)
+        }
+        return self._finish(name, started, self._compute(graph, errands, [keys[k] for k in wanted]))
+
+    def _finish(self, name: str, started: float, found: Sequence[Totals]) -> Totals:
+        totals = merge_into(*found) if found else Totals()
         if totals.failure is not None:
             raise totals.failure
         self.seconds[name] += time.perf_counter() - started
@@ -156,7 +197,8 @@ class Engine:
 
     def _deal(self, indices: Sequence[int], count: int) -> list[list[int]]:
         weights = [self.catalog.entries[index].summary.weight for index in indices]
-        return [[indices[k] for k in group] for group in balance(weights, count)]
+        deal = runs if self.catalog.has_local_links else balance
+        return [[indices[k] for k in group] for group in deal(weights, count)]
 
     def _refusal(self, purpose: str, enough: float) -> LimitTooSmall:
         error = LimitTooSmall(
@@ -198,14 +240,25 @@ class Engine:
         self._workspace = Workspace(self._budget)
         self._workspace.adopt({index: self.catalog.entries[index] for index in self._indices})
 
-    def _run(self, name: str, work: Round, given: list) -> Totals:
+    def _run(self, name: str, work: Round, errands: Sequence[Errand]) -> Sequence[Totals]:
+        fold = merge if self.remote else merge_into
+        graph, tops = reduction_graph(
+            f"{name}-{self._id}", work.number, self._leaves(work, errands), fold, self._tops()
+        )
+        return self._compute(graph, errands, tops)
+
+    def _tops(self) -> int:
+        """How many totals the client adds up itself."""
+        return FAN_IN
+
+    def _leaves(self, work: Round, errands: Sequence[Errand]) -> list[Leaf]:
         assert self._workspace is not None
-        run, pairs = self._workspace.run, zip(self.groups, given, strict=True)
-        leaves = [watched(functools.partial(run, group, work, self._budget, own)) for group, own in pairs]
-        if len(leaves) == 1:
-            return leaves[0]()
-        graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, merge_into, FAN_IN)
-        return merge_into(*self._pool.compute(graph, tops))
+        run = self._workspace.run
+        return [watched(functools.partial(run, errand.indices, work, self._budget, errand.given)) for errand in errands]
+
+    def _compute(self, graph: dict, errands: Sequence[Errand], keys: list) -> Sequence[Totals]:
+        """The graph begins with the errands' tasks."""
+        return [graph[keys[0]]()] if len(graph) == 1 else self._pool.compute(graph, keys)
 
     def _release(self) -> None:
         if self._workspace is not None:

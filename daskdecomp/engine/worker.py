@@ -4,6 +4,7 @@ import contextlib
 import pickle
 import signal
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -121,7 +122,9 @@ def adopt(run: str, budget: Budget, entries: Parcel) -> Exception | None:
     return None
 
 
-def run_group(run: str, group: int, indices: list[int], budget: Budget, pickled: bytes, given: bytes) -> Totals:
+def run_group(
+    run: str, group: int, indices: Sequence[int], budget: Budget, pickled: bytes, given: bytes, *earlier: Totals
+) -> Totals:
     tenancy, work = _tenancies.get((run, get_worker().address)), pickle.loads(pickled)
     if tenancy and not tenancy.workspace.holds(indices):  # restarted at its old address, and sent the lease again
         tenancy = None
@@ -129,7 +132,7 @@ def run_group(run: str, group: int, indices: list[int], budget: Budget, pickled:
     if tenancy and number < work.number:
         tenancy.last[group] = number, totals = work.number, None
         budget = replace(budget, scratch=tenancy.workspace.budget.scratch)
-        totals = tenancy.workspace.run(indices, work, budget, pickle.loads(given))
+        totals = tenancy.workspace.run(indices, work, budget, pickle.loads(given), *earlier)
         tenancy.last[group] = number, totals
     if totals is None or number != work.number or (run, get_worker().address) not in _tenancies:
         totals = Totals()

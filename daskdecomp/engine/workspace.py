@@ -47,6 +47,14 @@ class Round:
     args: tuple
     copies: Sequence[tuple[str, str | None]] = ()
     """(target, source) slots to alias first; a source of None deletes the target."""
+    sweeps: int = 0
+    """How many of the rounds so far went along an elimination tree. They read no data, so values do not age in them."""
+    ordered: bool = False
+    """This is such a round: partitions are visited in the given order, and `function` gets its task's mail last."""
+
+    @property
+    def turn(self) -> int:
+        return self.number - self.sweeps
 
 
 class StateLost(Exception):
@@ -127,11 +135,18 @@ class Workspace:
     def holds(self, indices: Sequence[int]) -> bool:
         return all(index in self._entries for index in indices)
 
-    def run(self, indices: Sequence[int], work: Round, budget: Budget, given: dict[int, Any] | None) -> Totals:
-        """Do a round's work on some partitions. Their old state is freed as the new is made."""
-        self._begin(work.number, budget)
+    def run(
+        self, indices: Sequence[int], work: Round, budget: Budget, given: dict[int, Any] | None, *earlier: Totals
+    ) -> Totals:
+        """Do a round's work on some partitions, after the tasks `earlier`. Old state is freed as the new is made."""
+        for failed in (totals for totals in earlier if totals.failure is not None):
+            return failed
+        self._begin(work.turn, budget)
         # Turning round at each end finds the latest partitions still in the operating system's cache.
-        order = indices[::-1] if work.number % 2 and self._weight > self._page_cache / 2 else indices
+        order = indices[::-1] if work.turn % 2 and self._weight > self._page_cache / 2 else indices
+        if work.ordered:
+            mail = {key: message for totals in earlier for key, message in totals.get("mail", {}).items()}
+            order, work = indices, replace(work, args=(*work.args, mail))
         totals, touched = Totals(), {_DATA} if work.number == 1 else set()
         for index in indices if work.copies else ():  # first, so that a round which is stopped leaves none undone
             part = Part(self, index, self._entries[index], self._held[index], None)
@@ -140,7 +155,7 @@ class Workspace:
         try:
             with np.errstate(all="ignore"):
                 for position, index in enumerate(order):
-                    if self._stopped >= work.number:
+                    if self._stopped >= work.number and not work.ordered:  # others would miss its mail
                         break
                     if position + 1 < len(order):
                         self._prefetch(order[position + 1], touched)

@@ -22,6 +22,10 @@ class BlockSystem(Protocol):
     """
 
     @property
+    def border(self) -> np.ndarray:
+        """Where `factorise` adds to its target, ascending. A system is a dataclass, so this can be replaced."""
+
+    @property
     def exposed(self) -> bool:
         """Whether rows are eliminated before some of their variables, and so need a larger diagonal."""
 
@@ -53,6 +57,14 @@ def border_of(part: Partition, root_columns: int) -> np.ndarray:
     return np.r_[part.shared_columns, part.coupling_rows + root_columns].astype(np.int32)
 
 
+def root_entries(root: Partition, H: sp.csr_array | None) -> sp.coo_array:
+    """What the root itself has below the diagonal of the coupling matrix, with the Hessian H."""
+    n, size, E = root.n, root.n + root.p, root.E.tocoo()
+    below = sp.coo_array((n, n)) if H is None else sp.tril(H, -1, format="coo")
+    places = np.r_[below.row, E.row + n], np.r_[below.col, E.col]
+    return sp.coo_array((np.r_[-below.data, E.data], places), shape=(size, size))
+
+
 def off_diagonal(H: sp.csr_array | None) -> sp.csr_array | None:
     if H is None:
         return None
@@ -77,13 +89,13 @@ def plan_system(part: Partition, H: sp.csr_array | None, root_columns: int, bord
     return SingleRow(border, offset, part.T is not None, operations, bool(np.isin(jumps, part.E.indptr).all()))
 
 
-def coupling_pattern(part: Partition, root_columns: int, size: int) -> sp.csc_array:
-    """The lower triangle of the entries that the partition may add to the coupling matrix."""
+def coupling_pattern(part: Partition, places: np.ndarray, size: int) -> sp.csc_array:
+    """The lower triangle of the entries that the partition may add to a matrix that has its border at `places`."""
     count, column_piece, row_piece = label_pieces(part)
     A = sp.coo_array(np.ones(part.A.shape) if isinstance(part.A, np.ndarray) else part.A)
-    pieces, nodes = column_piece[A.col], part.coupling_rows[A.row] + root_columns
+    pieces, nodes = column_piece[A.col], places[part.shared_columns.size + A.row]
     if part.T is not None:
         T = part.T.tocoo()
-        pieces, nodes = np.r_[pieces, row_piece[T.row]], np.r_[nodes, part.shared_columns[T.col]]
+        pieces, nodes = np.r_[pieces, row_piece[T.row]], np.r_[nodes, places[T.col]]
     touches = sp.csr_array((np.ones(nodes.size, bool), (pieces, nodes)), shape=(max(count, 1), size))
     return narrow(sp.tril(touches.T @ touches, format="csc"))

@@ -47,13 +47,13 @@ class Collector(NamedTuple):
     """Sums for the diagonal, which in the target has a cache line for each entry. Zero between calls."""
 
 
-def _nowhere() -> Target:
-    return Target(np.zeros(0), np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))
+def full_target(size: int) -> Target:
+    return Target(np.zeros(size**2), np.zeros(size), np.zeros(0, np.int32), np.zeros(0, np.int32))
 
 
 @contextmanager
 def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]:
-    target, width = target or _nowhere(), border.size
+    target, width = target or full_target(0), border.size
     size = target.magnitude.size
     contiguous = bool(width and target.indptr.size == 0 and border[-1] - border[0] == width - 1)
     # A panel costs its full square, so there are none where that dwarfs a sparse target.

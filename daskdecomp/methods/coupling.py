@@ -13,15 +13,16 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.errors import InputError
 from daskdecomp.kernels.products import multiply, multiply_transposed
-from daskdecomp.kernels.systems import coupling_pattern
-from daskdecomp.linalg import root as root_kernels
+from daskdecomp.kernels.systems import border_of, coupling_pattern, root_entries
+from daskdecomp.linalg.root import SparsePlan, eliminate_dense, plan_sparse
 from daskdecomp.linalg.schur import Target
+from daskdecomp.methods.nested import NestedSystem, needs
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.structure.pricing import ALWAYS_DENSE, Nested, may_nest, nested
 
 logger = logging.getLogger("daskdecomp")
 
-_ALWAYS_DENSE = 400
 _SPARSE_BYTES = 40
 _BLAS_RATE, _PASS_RATE, _CG_PASSES = 5e10, 5e7, 1000
 _CG_LIMIT, _SLOW_CG = 1000, 300
@@ -29,7 +30,7 @@ _TIGHT, _MOST_TIGHT = 10.0, 12_000
 
 
 class Choice(NamedTuple):
-    """The kind ("dense", "sparse" or "cg"), the reason, and the bytes needed by each task and by the client."""
+    """The kind ("dense", "sparse", "nested" or "cg"), the reason, and the bytes that each task and the client need."""
 
     kind: str
     reason: str
@@ -43,7 +44,7 @@ def choose(catalog: Catalog, size: int, fits: Callable[[float, float], bool], sp
     pairs = size + catalog.root.E.nnz + sum(summary.border_pairs for summary in summaries)
     matrix = 8.0 * size**2
     dense = Choice("dense", f"the {size:,} x {size:,} matrix takes {format_size(matrix)}", matrix, 2 * matrix)
-    if size <= _ALWAYS_DENSE:
+    if size <= ALWAYS_DENSE:
         return dense
     if sparse and (pairs < size**2 / 20 or not fits(*dense[2:])) and fits(12.0 * pairs, _SPARSE_BYTES * pairs):
         share = f"at most {min(2 * pairs / size**2, 1):.2%} of its entries are nonzero"
@@ -57,6 +58,13 @@ def choose(catalog: Catalog, size: int, fits: Callable[[float, float], bool], sp
         times = f"factorising would take about {direct:.0f} s an iteration, and passes about {iterative:.0f} s"
         return Choice("cg", times, 0, 80.0 * size)
     return dense
+
+
+def choose_nested(found: Nested | None, fits: Callable[[float, float], bool]) -> Choice | None:
+    if found is None or not fits(*(sizes := needs(found))):
+        return None
+    kept, size = found.nesting.owned[-1].size, found.nesting.homes.size
+    return Choice("nested", f"the client keeps {kept:,} of {size:,} links, and the others join few partitions", *sizes)
 
 
 class Form(NamedTuple):
@@ -98,22 +106,31 @@ def apply_border(data: Partition, root: Point, rx: np.ndarray, ry: np.ndarray) -
 
 
 def _pattern(part: Part, totals: Totals, root_columns: int, size: int) -> None:
-    totals.add("pattern", coupling_pattern(model_of(part), root_columns, size))
+    model = model_of(part)
+    totals.add("pattern", coupling_pattern(model, border_of(model, root_columns), size))
+
+
+def _border(part: Part, totals: Totals, root_columns: int) -> None:
+    totals.collect("borders", part.index, border_of(model_of(part), root_columns))
 
 
 class CouplingSystem:
-    """[[-H, E'], [E, D]] of the root, plus what the partitions add. A solution stacks dz and dy."""
+    """[[-H, E'], [E, D]] of the root, plus what the partitions add. A solution stacks dz and dy.
 
-    def __init__(self, engine: Engine, root: Partition) -> None:
+    A method that `nests` must, in that form, have each partition factorise with `nested.share_of`.
+    """
+
+    def __init__(self, engine: Engine, root: Partition, nests: bool = False) -> None:
         self.engine, self.root, size = engine, root, root.n + root.p
-        self._solver: root_kernels.Solver = np.copy
+        self._solver: Callable[[np.ndarray], np.ndarray] = np.copy
         self._diagonal = self._tightness = np.zeros(0)
         self._passes = 0
         self.task_bytes = 0.0
         """What a task needs for its own factor, once that is known."""
-        self._sparse: root_kernels.SparseRoot | None = None
-        self._own = self._own_entries(root.Q)
-        choice = choose(engine.catalog, size, engine.fits)
+        self._sparse: SparsePlan | None = None
+        self._own = root_entries(root, root.Q)
+        tree = self._find_tree() if nests and may_nest(engine.catalog, root) else None
+        choice = choose_nested(tree, engine.fits) or choose(engine.catalog, size, engine.fits)
         if choice.kind == "sparse":
             choice = self._try_sparse(choice)
         purpose = f"a coupling matrix of {size:,} rows and shared variables"
@@ -124,20 +141,33 @@ class CouplingSystem:
         pattern = (self._sparse.indptr, self._sparse.indices) if self._sparse else (np.zeros(0, np.int32),) * 2
         self.form = Form(choice.kind, size, *pattern)
         self.operations = self._sparse.symbolic.operations if self._sparse else size**3 / 3 * (choice.kind == "dense")
+        self._nested: NestedSystem | None = None
+        if tree and choice.kind == "nested":
+            self._nested, self.operations = (
+                NestedSystem(engine, tree, self._own, root.n, model_of),
+                tree.top + tree.below,
+            )
 
-    def _own_entries(self, H: sp.csr_array | None) -> sp.coo_array:
-        n, size, E = self.root.n, self.root.n + self.root.p, self.root.E.tocoo()
-        below = sp.coo_array((n, n)) if H is None else sp.tril(H, -1, format="coo")
-        places = np.r_[below.row, E.row + n], np.r_[below.col, E.col]
-        return sp.coo_array((np.r_[-below.data, E.data], places), shape=(size, size))
+    def _find_tree(self) -> Nested | None:
+        found, catalog = self.engine.round("find-borders", _border, self.root.n)["borders"], self.engine.catalog
+        touched = [  # a rehearsal holds only some of the partitions
+            found[index] if index in found else border_of(entry.load(mapped=True), self.root.n)
+            for index, entry in enumerate(catalog.entries)
+        ]
+        return nested(catalog, self.root, touched)
+
+    @property
+    def exposed(self) -> bool:
+        """Whether rows are eliminated before some of their shared variables, and so need a larger diagonal."""
+        return self._nested is not None and self.root.n > 0
 
     def _try_sparse(self, choice: Choice) -> Choice:
         engine, root, size = self.engine, self.root, self.root.n + self.root.p
         pattern = self._own.astype(bool) + sp.eye_array(size, dtype=bool)
         if "Smooth" in {type(placed.term).__name__ for placed in root.terms}:
-            pattern = pattern + self._own_entries(sp.csr_array(np.ones((root.n, root.n)))).astype(bool)
+            pattern = pattern + root_entries(root, sp.csr_array(np.ones((root.n, root.n)))).astype(bool)
         totals = engine.round("find-pattern", _pattern, root.n, size)
-        sparse = root_kernels.SparseRoot(sp.csc_array(pattern + totals.get("pattern", 0)), root.n)
+        sparse = plan_sparse(sp.csc_array(pattern + totals.get("pattern", 0)), root.n)
         choice = choice._replace(client_bytes=2.0 * sparse.factor_bytes)
         other = choose(engine.catalog, size, engine.fits, sparse=False)
         if not engine.fits(*choice[2:]) or (other.kind == "dense" and sparse.symbolic.operations > size**3 / 6):
@@ -147,22 +177,24 @@ class CouplingSystem:
 
     def factorise(self, totals: Totals, d: np.ndarray, row_diagonal: np.ndarray, H: sp.csr_array | None) -> None:
         """`totals` holds what the partitions added; it is used up. d and H are as for a partition."""
-        target, self._solver = self.form.target(totals), np.copy
-        own = self._own if H is self.root.Q else self._own_entries(H)
-        self._diagonal = np.concatenate([-1 / np.maximum(d, 1e-150), row_diagonal])
+        self._solver, self._diagonal = np.copy, np.concatenate([-1 / np.maximum(d, 1e-150), row_diagonal])
+        if self._nested:
+            self._solver = self._nested.factorise(self._diagonal)
+            return
+        target, own = self.form.target(totals), self._own if H is self.root.Q else root_entries(self.root, H)
         if self.form.kind == "cg":
             self._precondition(totals, target.magnitude, row_diagonal)
         elif self._sparse:
-            self._solver = self._sparse.factorise(target, own, self._diagonal)
+            self._solver = self._sparse.eliminate(target, own, self._diagonal)[0].solve
         else:
-            self._solver = root_kernels.factorise_dense(target, own, self._diagonal, self.root.n)
+            self._solver = eliminate_dense(target, own, self._diagonal, self.root.n)[0].solve
 
     def _precondition(self, totals: Totals, squares: np.ndarray, row_diagonal: np.ndarray) -> None:
         """The diagonal of A H^-1 A' + D serves where a row's slack D dominates; tight rows get their true block."""
         tight, inverse = self.form.tight, 1 / (squares + row_diagonal)
         self._tightness, self._passes = squares / row_diagonal, 0
         own, target = sp.coo_array((tight.size,) * 2), self.form.tight_target(totals)
-        exact = root_kernels.factorise_dense(target, own, row_diagonal[tight], 0)
+        exact = eliminate_dense(target, own, row_diagonal[tight], 0)[0].solve
 
         def apply(residual: np.ndarray) -> np.ndarray:
             scaled = inverse * residual

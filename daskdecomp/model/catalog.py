@@ -12,6 +12,9 @@ from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Smooth
 
+# If partitions touch more of the links than this on average, nesting them cannot repay the search for a tree.
+_LOCAL_SHARE = 0.75
+
 
 class Source(Protocol):
     """Where a partition's data comes from. Sources are small, except those in memory, and pickle."""
@@ -191,6 +194,12 @@ class Catalog:
         if (self.root.row_lower > self.root.row_upper).any():
             found.add("crossed bounds")
         return frozenset(found)
+
+    @property
+    def has_local_links(self) -> bool:
+        """Whether the average partition misses a good share of the root's rows and columns, as in a chain or a tree."""
+        touched, count = sum(entry.summary.border for entry in self.entries), len(self.entries)
+        return count > 1 and touched < _LOCAL_SHARE * count * (self.root.n + self.root.p)
 
     @property
     def cost_unit(self) -> float:

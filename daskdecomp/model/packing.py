@@ -55,11 +55,9 @@ def split(part: Partition, target: float) -> Iterator[Partition]:
     parts = 2 * int(np.ceil(weights.sum() / target / 2 - 0.05)) or 2
     middles = np.cumsum(weights) - weights / 2
     _, home = np.unique((middles * (parts / weights.sum())).astype(np.int32), return_inverse=True)
-    for columns, rows in zip(
-        *(_members(home[piece], home[-1] + 1) for piece in (column_piece, row_piece)), strict=True
-    ):
+    for columns, rows in zip(*(members(home[piece], home[-1] + 1) for piece in (column_piece, row_piece)), strict=True):
         yield take(part, columns, rows)
 
 
-def _members(labels: np.ndarray, count: int) -> list[np.ndarray]:
+def members(labels: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])

@@ -14,10 +14,11 @@ from daskdecomp.model.assembly import Packer
 from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import Structure
 from daskdecomp.model.flattening import flatten, is_flat, structure_of
+from daskdecomp.runtime.threads import NOMINAL_CORES
 from daskdecomp.store import nodes
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location
-from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect
+from daskdecomp.structure.detection import Detection, detect
 from daskdecomp.structure.sweep import natural_blocks
 
 

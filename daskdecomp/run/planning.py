@@ -8,11 +8,12 @@ import numpy as np
 from daskdecomp.engine.memory import default_limit
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.errors import InputError
-from daskdecomp.methods.coupling import choose
+from daskdecomp.methods.coupling import Choice, choose, choose_nested
 from daskdecomp.methods.registry import DEFAULT, method_class, select
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.structure.presolve import REASONS, presolve
+from daskdecomp.structure.pricing import loaded_nested, may_nest
 
 # Of a larger store, only the first partitions are read and presolved.
 _INSPECTED_BYTES = 4 * 10**8
@@ -37,12 +38,23 @@ def plan(catalog: Catalog, memory_limit: int | None) -> Plan:
     method, reason = _method(catalog)
     engine = Engine(catalog, limit, None)
     threads = min(local_threads(), len(catalog.entries))
-    choice = choose(catalog, size, engine.fits) if method == DEFAULT and size else None
+    choice = _coupling(catalog, size, engine) if method == DEFAULT and size else None
     task, client = (choice.task_bytes, choice.client_bytes) if choice else (0, 0)
     least, usual = (engine.predicted_bytes(task, client, tasks) for tasks in (1, threads))
     held = sum(e.summary.weight - e.summary.nbytes * (e.source.cost == "none") for e in catalog.entries)
     kind, why = (choice.kind, choice.reason) if choice else (None, None)
     return Plan(method, reason, kind, why, max(usual, least) + held, least, limit)
+
+
+def _coupling(catalog: Catalog, size: int, engine: Engine) -> Choice:
+    """A large store is not read, so there the tree is only foreseen."""
+    summaries = [entry.summary for entry in catalog.entries]
+    if sum(e.summary.nbytes for e in catalog.entries if e.source.cost != "none") < _INSPECTED_BYTES:
+        return choose_nested(loaded_nested(catalog), engine.fits) or choose(catalog, size, engine.fits)
+    if not may_nest(catalog, catalog.root):
+        return choose(catalog, size, engine.fits)
+    widest, pairs = max(s.border for s in summaries), max(s.border_pairs for s in summaries)
+    return Choice("nested", f"no partition touches more than {widest:,} of the {size:,} links", *[64.0 * pairs] * 2)
 
 
 def _method(catalog: Catalog) -> tuple[str | None, str]:

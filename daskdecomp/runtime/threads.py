@@ -13,6 +13,8 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
+# A store is cut, and a coupling system nested, for this many cores, since they may be solved anywhere.
+NOMINAL_CORES = 8
 # Below this many array entries, waking a thread costs more than it saves.
 _SMALLEST_SHARE = 200_000
 _state = threading.local()

@@ -62,13 +62,13 @@ def watching(watch: Watch | None) -> Iterator[None]:
         _current.reset(token)
 
 
-def watched(function: Callable[[], Any]) -> Callable[[], Any]:
+def watched(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, under this thread's watch in whichever thread calls it."""
     watch = _current.get()
 
-    def call() -> Any:
+    def call(*args: Any) -> Any:
         with watching(watch):
-            return function()
+            return function(*args)
 
     return call
 

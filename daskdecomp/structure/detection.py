@@ -17,11 +17,9 @@ from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.partitioning import partition
-from daskdecomp.structure.pricing import Price, dense_coupling_cost, price, scheduling_cost, serial_cost, speedup
+from daskdecomp.structure.pricing import Price, coupling_cost, dense_coupling_cost, price, scheduling_cost, speedup
 from daskdecomp.structure.sweep import natural_blocks
 
-# A store is cut for this many cores, since it may be solved anywhere.
-NOMINAL_CORES = 8
 # Cutting a block multiplies its vector work and solves by at least the first, and its factorisation by the second.
 _CUT_VECTORS, _CUT_FACTOR = 1.1, 2.0
 # Finding and counting an even cut, for each entry of the matrix, shared among the iterations that repay it.
@@ -86,7 +84,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
         return Detection([natural or cut(UNCUT)], cores, partition_bytes)
     # The likelier winner is counted first, and often shows that the other cannot win.
-    if natural and serial_cost(natural.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
+    if natural and coupling_cost(natural.catalog, cores) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
         natural = priced(natural)
         if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
             return Detection([natural], cores, partition_bytes)
@@ -100,7 +98,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
             break
         even = cut(partition(model, parts))
-        if serial_cost(even.catalog) < min(map(cost, cuts)):
+        if coupling_cost(even.catalog, cores) < min(map(cost, cuts)):
             cuts.append(priced(even))
             break
         parts //= 2
@@ -113,7 +111,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
 
 def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
     """What a cut would cost if its blocks' factors were free."""
-    return serial_cost(cut) + _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
+    return coupling_cost(cut, cores) + _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
 
 
 def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:

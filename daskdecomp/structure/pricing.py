@@ -4,17 +4,24 @@ Costs are in floating-point operations at the rate of BLAS, as in `linalg.elimin
 same model and number of cores always give the same cut.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from daskdecomp.kernels.systems import plan_system
+from daskdecomp.kernels.systems import border_of, plan_system, root_entries
 from daskdecomp.linalg.elimination import vector_cost
+from daskdecomp.linalg.nesting import Nesting, nest
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition
+from daskdecomp.model.terms import Smooth
+from daskdecomp.runtime.threads import NOMINAL_CORES
 from daskdecomp.structure.analyses import Prepared, keep_prepared
 from daskdecomp.structure.presolve import presolve
 
+# A matrix of this many links costs less than any way round it.
+ALWAYS_DENSE = 400
 # Python's share of an iteration, for each partition, and Dask's once there are several. Neither is done side by side.
 _VISIT, _GRAPHS = 3e7, 1.5e8
 # With a border each solve is done forward and again backward, and the corrector is begun in two parts.
@@ -49,24 +56,77 @@ def dense_coupling_cost(size: float) -> float:
     return size**3 / 3 + _DENSE_ENTRY * size**2
 
 
-def serial_cost(catalog: Catalog) -> float:
-    """The client's share: Python, Dask, and the cheapest way to hold the coupling system."""
+def _sparse_coupling_cost(size: float, pairs: float) -> float:
+    return 16 * pairs**2 / size + _SPARSE_ENTRY * pairs if pairs < size**2 / 20 else math.inf
+
+
+def _unnested_cost(catalog: Catalog) -> float:
+    """That of the cheapest way to hold the whole coupling system on the client."""
     root, summaries = catalog.root, [entry.summary for entry in catalog.entries]
     size = float(root.n + catalog.n_coupling + np.count_nonzero(np.diff(root.E.indptr)[catalog.n_coupling :] > 1))
     pairs = size + root.E.nnz + sum(summary.border_pairs for summary in summaries)
-    costs = [dense_coupling_cost(size)]
-    if pairs < size**2 / 20:
-        costs.append(16 * pairs**2 / size + _SPARSE_ENTRY * pairs)
-    if not catalog.n_shared:
-        costs.append(_CG_ENTRY * sum(summary.entries for summary in summaries))
-    return min(costs) + vector_cost(root.n + root.p, root.E.nnz) + scheduling_cost(len(summaries))
+    iterative = math.inf if catalog.n_shared else _CG_ENTRY * sum(summary.entries for summary in summaries)
+    return min(dense_coupling_cost(size), _sparse_coupling_cost(size, pairs), iterative)
+
+
+class Nested(NamedTuple):
+    """An elimination tree, with the cost of its top and of all other nodes."""
+
+    nesting: Nesting
+    sparse: list[bool]
+    """Which partitions eliminate their own links sparsely."""
+    top: float
+    below: float
+
+
+def may_nest(catalog: Catalog, root: Partition) -> bool:
+    changing = any(isinstance(placed.term, Smooth) for placed in root.terms)
+    return root.n + root.p > ALWAYS_DENSE and catalog.has_local_links and not changing
+
+
+def nested(catalog: Catalog, root: Partition, touched: Sequence[np.ndarray]) -> Nested | None:
+    """None if the client would do better with the whole system. `touched` is each partition's border."""
+    nesting = nest(touched, root_entries(root, root.Q))
+    own, border = (np.array([links.size for links in sets], float) for sets in (nesting.owned, nesting.borders))
+    costs = own**3 / 3 + own * border * (own + border) + _DENSE_ENTRY * (own + border) ** 2
+    entries, sparse = np.bincount(nesting.homes[root.n :], np.diff(root.E.indptr), own.size), []
+    for k, entry in enumerate(catalog.entries):
+        pairs = own[k] + entries[k] + entry.summary.border_pairs
+        cost = _sparse_coupling_cost(own[k] + border[k], pairs) + (own[k] + _DENSE_ENTRY) * border[k] ** 2
+        sparse.append(bool(own[k] > ALWAYS_DENSE and cost < costs[k]))
+        costs[k] = cost if sparse[k] else costs[k]
+    top, below = float(costs[-1]), float(costs[:-1].sum())
+    gains = top + below / speedup(min(len(touched), NOMINAL_CORES)) < _unnested_cost(catalog)
+    return Nested(nesting, sparse, top, below) if gains else None
+
+
+def loaded_nested(catalog: Catalog) -> Nested | None:
+    """The same before presolve, for partitions that are cheap to read."""
+    if not may_nest(catalog, root := catalog.root):
+        return None
+    return nested(catalog, root, [border_of(entry.load(), root.n) for entry in catalog.entries])
+
+
+def _coupling_costs(catalog: Catalog) -> tuple[float, float]:
+    """What an iteration costs beside the partitions' own work: on the client, and side by side."""
+    count, found = len(catalog.entries), loaded_nested(catalog)
+    client = vector_cost(catalog.root.n + catalog.root.p, catalog.root.E.nnz) + scheduling_cost(count)
+    if found is None:
+        return client + _unnested_cost(catalog), 0.0
+    return client + found.top + scheduling_cost(count), found.below
+
+
+def coupling_cost(catalog: Catalog, cores: int) -> float:
+    serial, parallel = _coupling_costs(catalog)
+    return serial + parallel / speedup(cores)
 
 
 def price(catalog: Catalog) -> Price:
     """The partition with the largest piece is counted, and so is a typical one, which stands for the others."""
     summaries = [entry.summary for entry in catalog.entries]
+    serial, nodes = _coupling_costs(catalog)
     if not summaries:
-        return Price(0.0, 0.0, serial_cost(catalog), 0.0)
+        return Price(0.0, 0.0, serial, 0.0)
     order = sorted(range(len(summaries)), key=lambda index: summaries[index].largest_piece)
     hardest, typical = order[-1], order[len(order) // 2]
     if summaries[hardest].largest_piece < 2 * summaries[typical].largest_piece:
@@ -74,7 +134,7 @@ def price(catalog: Catalog) -> Price:
     counted = {index: _count(catalog.entries[index].load(), catalog.root.n) for index in {hardest, typical}}
     others = sum(summary.weight for summary in summaries) - summaries[hardest].weight
     parallel, uncut = counted[hardest] + counted[typical] * (others / summaries[typical].weight)
-    return Price(float(parallel), float(counted[hardest][0]), serial_cost(catalog), float(uncut))
+    return Price(float(parallel) + nodes, float(counted[hardest][0]), serial, float(uncut))
 
 
 def _count(part: Partition, root_columns: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from daskdecomp.kernels.dense_blocks import DenseBlocks
 from daskdecomp.kernels.systems import coupling_pattern, plan_system
 from daskdecomp.linalg import root, symbolic
 from daskdecomp.linalg.ordering import minimum_degree
-from daskdecomp.linalg.schur import Target
+from daskdecomp.linalg.schur import Target, full_target
 from daskdecomp.linalg.symbolic import by_degree, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.block import to_partition
@@ -49,7 +49,7 @@ def test_a_kernel_solves_its_system_and_adds_its_schur_complement(kind, seed, n,
     part = compact(to_partition(Block(Quadratic(Q), A, None, (E, 0, 0), T if k else None), 0, k))
     stiffness, row_diagonal = Q.diagonal() + rng.uniform(0.1, 10, n), rng.uniform(0.1, 10, p)
     size, system = k + m, plan_system(part, part.Q, k)
-    pattern = narrow(sp.csc_array(coupling_pattern(part, k, size) + sp.eye_array(size)))
+    pattern = narrow(sp.csc_array(coupling_pattern(part, system.border, size) + sp.eye_array(size)))
     layout = (pattern.indptr, pattern.indices) if sparse_target else (NONE, NONE)
     target = Target(np.zeros(pattern.nnz if sparse_target else size**2), np.zeros(size), *layout)
 
@@ -73,10 +73,11 @@ def test_the_coupling_matrix_factorises_dense_and_sparse(size, negative, threads
     below = sp.coo_array(np.tril(sparse(rng, size, size, 2 / size), -1))
     both = (below + below.T).toarray()
     diagonal = np.where(np.arange(size) < negative, -1, 1) * (1 + np.abs(both).sum(axis=1))
-    b, plan = rng.normal(size=size), root.SparseRoot(sp.csc_array(abs(below) + sp.eye_array(size)), negative)
+    b, plan = rng.normal(size=size), root.plan_sparse(sp.csc_array(abs(below) + sp.eye_array(size)), negative)
     with dask.config.set(num_workers=threads):
-        dense = root.factorise_dense(Target(np.zeros(size**2), np.zeros(size), NONE, NONE), below, diagonal, negative)
-    by_pattern = plan.factorise(Target(np.zeros(plan.indices.size), np.zeros(size), NONE, NONE), below, diagonal)
+        dense = root.eliminate_dense(full_target(size), below, diagonal, negative)[0].solve
+    target = Target(np.zeros(plan.indices.size), np.zeros(size), NONE, NONE)
+    by_pattern = plan.eliminate(target, below, diagonal)[0].solve
     for solve in (dense, by_pattern):
         np.testing.assert_allclose(solve(b), np.linalg.solve(both + np.diag(diagonal), b), atol=1e-10)
 
@@ -142,7 +143,8 @@ def test_dense_blocks_under_wide_sparse_coupling(seed, every_row, sparse_target)
     A[::17] *= every_row
     part, d = compact(to_partition(Block(Quadratic(Q), A), 0)), 1 / (Q.diagonal() + rng.uniform(0.1, 10, n))
     d[5], free = 0, np.arange(n) != 5
-    system, pattern = plan_system(part, part.Q, 0), narrow(sp.csc_array(coupling_pattern(part, 0, m) + sp.eye_array(m)))
+    system = plan_system(part, part.Q, 0)
+    pattern = narrow(sp.csc_array(coupling_pattern(part, system.border, m) + sp.eye_array(m)))
     layout = (pattern.indptr, pattern.indices) if sparse_target else (NONE, NONE)
     target, rx = Target(np.zeros(pattern.nnz if sparse_target else m**2), np.zeros(m), *layout), rng.normal(size=n)
     assert isinstance(system, DenseBlocks)

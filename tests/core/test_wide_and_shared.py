@@ -15,15 +15,16 @@ def highs(c, A, lo, hi, lower, upper):
     return milp(c, constraints=LinearConstraint(A, lo, hi), bounds=Bounds(lower, upper)).fun
 
 
-def test_a_long_chain_is_factorised_sparsely(caplog):
+@pytest.mark.parametrize(("partition_size", "form"), [(None, "sparse"), ("100kB", "nested")])
+def test_a_long_chain_is_factorised_sparsely(caplog, partition_size, form):
     rng, periods = np.random.default_rng(0), 600
     level = sp.kron(sp.eye_array(periods), [[0, 1, 0]]) - sp.kron(sp.eye_array(periods, k=-1), [[0, 0, 0.9]])
     balance, demand = sp.kron(sp.eye_array(periods), [[1, 1, -1]]), rng.random(periods)
     c, sides = rng.random(3 * periods), np.r_[np.zeros(periods), demand]
     block = ddc.Block(ddc.Linear(c), level, (0, 2), (balance, demand, demand))
     with caplog.at_level(logging.INFO, "daskdecomp"):
-        result = ddc.solve(ddc.Problem.from_blocks([block], 0, 0, partition_size="100kB"))
-    assert "coupling system: sparse" in caplog.text
+        result = ddc.solve(ddc.Problem.from_blocks([block], 0, 0, partition_size=partition_size))
+    assert f"coupling system: {form}" in caplog.text
     assert result.status == "optimal"
     assert result.objective == pytest.approx(highs(c, sp.vstack([level, balance]), sides, sides, 0, 2), rel=1e-5)
 

@@ -37,7 +37,7 @@ class Newton:
     def __init__(self, engine: Engine, root: Partition, scale: Yardstick, softness: float) -> None:
         self.engine, self.root, self.scale = engine, root, scale
         self.frame = Frame(root.n, root.n + root.p, scale.unit, softness)
-        self.system = CouplingSystem(engine, root)
+        self.system = CouplingSystem(engine, root, nests=True)
         self.slots: dict[str, Any] = {}
         self.accuracy = 0.0
         """The error at which an iterative solve may stop."""
@@ -60,7 +60,8 @@ class Newton:
         point = side.point()
         side = self.round(passes.factorise, self.system.form, point, reg, move)
         found = root_products(self.root, point, side.totals)
-        self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg._replace(floor=0.0), False))
+        reg = reg if self.system.exposed else reg._replace(floor=0.0)
+        self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg, False))
         verdict = quality(side.totals, self.scale)
         self.objective_size = self.scale.objective_size(verdict.objective)
         return verdict, side.totals["complementarity"]

@@ -19,6 +19,7 @@ from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
 from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Residual, Side
 from daskdecomp.methods.measure import sum_products
+from daskdecomp.methods.nested import share_of
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, Point
 
@@ -40,13 +41,18 @@ class Local(Side):
         self.frame = frame
 
     def factorise(self, form: Form, row_diagonal: np.ndarray) -> None:
-        data, d, target = self.data, self.linearisation.d[: self.data.n], form.target(self.totals)
+        data, d = self.data, self.linearisation.d[: self.data.n]
         if form.kind == "cg":
-            target.magnitude[data.coupling_rows] += squares(data.A, d, by_row=True)
-            data, target = _on_rows(data, form.tight), form.tight_target(self.totals)
+            form.target(self.totals).magnitude[data.coupling_rows] += squares(data.A, d, by_row=True)
+            data = _on_rows(data, form.tight)
         if form.kind == "cg" or self.slots["curvature"].matrix is not None:  # the pattern changes
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
-        self.slots["factor"] = self.slots["system"].factorise(data, d, row_diagonal, target)
+        system = self.slots["system"]
+        if form.kind == "nested":
+            system, target = share_of(self.slots, system)
+        else:
+            target = form.tight_target(self.totals) if form.kind == "cg" else form.target(self.totals)
+        self.slots["factor"] = system.factorise(data, d, row_diagonal, target)
 
     def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
         n = self.data.n
