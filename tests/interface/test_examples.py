@@ -55,3 +55,10 @@ def test_with_cvxpy():
     pytest.importorskip("cvxpy")
     model = example("with_cvxpy")["main"](jobs=100)
     assert model.value == pytest.approx(model.solve(solver="CLARABEL"))
+
+
+def test_energy_dispatch(tmp_path):
+    pytest.importorskip("matplotlib")
+    result, dispatch, prices = example("energy_dispatch")["main"](nodes=2, hours=100, plot=tmp_path / "dispatch.png")
+    assert result.status == "optimal" and (tmp_path / "dispatch.png").exists()
+    assert prices[dispatch[:, 2] > 1].min() > 55  # gas runs only at a price above its fuel's
