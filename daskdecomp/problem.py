@@ -135,10 +135,10 @@ class Problem:
         overwrite: bool = False,
         partition_size: int | str | None = None,
     ) -> "Problem":
-        """Read an MPS, QPS or LP file, or a two-stage SMPS core file, plain or compressed.
+        """Read an MPS, QPS or LP file, or an SMPS core file, plain or compressed.
 
         `dec` is a block file; without one the structure is detected. Integer variables are refused unless
-        `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`.
+        `relax_integers`. For two-stage SMPS, `scenarios` draws a sample of that size with `seed`.
         """
         return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size))
 
@@ -156,7 +156,9 @@ class Problem:
         if is_smps(path):
             if dec is not None:
                 raise InputError(f"{path}: an SMPS model's blocks are its scenarios, so it takes no dec file")
-            return cls._build(_two_stage(path, scenarios, seed, relax_integers), *where)
+            program = read_smps(path, scenarios, seed)
+            _refuse_integers(path, program.core.integer, program.core.column_names, relax_integers)
+            return cls._build(program.catalog, *where)
         if scenarios is not None:
             raise InputError(f"{path}: scenarios applies to SMPS models only")
         model = read_model(path)
@@ -341,28 +343,3 @@ def _refuse_integers(path: Any, integer: np.ndarray | None, names: Any, relax: b
             f"{path} has {integer.sum()} integer variables (the first is {names[integer.argmax()]}), and only "
             "continuous problems are solved; relax_integers=True (--relax-integers) solves the relaxation"
         )
-
-
-def _two_stage(path: Any, scenarios: int | None, seed: int, relax_integers: bool) -> Callable[[Packer], Catalog]:
-    model = read_smps(path, scenarios, seed)
-    first, sense = model.first, -1.0 if model.first.maximize else 1.0
-    _refuse_integers(path, first.integer, first.column_names, relax_integers)
-    _refuse_integers(path, model.second_integer, model.second_column_names, relax_integers)
-
-    def block(stage: Any, E: Any, T: Any = None, Q: Any = None) -> Block:
-        objective = Linear(sense * stage.c) if Q is None else Linear(sense * stage.c) + Quadratic(sense * Q)
-        return Block(objective, None, (stage.lower, stage.upper), (E, stage.row_lower, stage.row_upper), T)
-
-    def build(packer: Packer) -> Catalog:
-        root = assembly.shared_partition(block(first, first.A, Q=first.Q))
-        segment = replace(packer, n_shared=root.n).segment((0, block(b, b.E, b.T)) for b in model.batches())
-        return replace(
-            assembly.from_segment(segment, root, None, None, shared_first=True),
-            block_starts=root.n + len(model.second_column_names) * np.arange(model.n_scenarios + 1),
-            sense=sense,
-            offset=float(first.offset),
-            column_names=Names(list(first.column_names or ()), list(model.second_column_names)),
-            row_names=Names(list(first.row_names or ()), list(model.second_row_names)),
-        )
-
-    return build

@@ -1,178 +1,178 @@
-"""A two-stage stochastic program, whose scenarios are built in batches on demand."""
+"""A stochastic program as a problem: the top of its tree is the root, and subtrees are built in batches on demand."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.formats.bounds import row_sides
-from daskdecomp.formats.mps_sections import MpsFile
-from daskdecomp.formats.smps_stoch import Factor, Target
-from daskdecomp.formats.smps_time import Stages
-from daskdecomp.formats.text import heeding
+from daskdecomp.formats.scenario_tree import ByStage, Tree, TreeNames
+from daskdecomp.formats.smps_stage import Stage, Tables
+from daskdecomp.model.assembly import Packer
+from daskdecomp.model.block import Block, to_partition
+from daskdecomp.model.catalog import Catalog, Names
 from daskdecomp.model.flat import FlatModel
+from daskdecomp.model.partition import Partition, as_positions
+from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.watch import heed
 
 BATCH_SIZE = 100_000  # columns plus rows
+# Roughly what a row or column, and a matrix entry, add to the weight of a partition.
+_LINE_BYTES = 220
+_ENTRY_BYTES = 12
 
 
 @dataclass(frozen=True)
-class ScenarioBatch:
-    """Scenario after scenario: row_lower <= E x + T z <= row_upper and lower <= x <= upper.
+class Batch:
+    """Nodes in depth-first order: row_lower <= E x + T z <= row_upper and lower <= x <= upper.
 
-    z is the first stage, E is block diagonal, and c is weighted by probability, in the model's own sense.
+    z is the root's variables, and c is weighted by probability, in the model's own sense. `columns` and `rows` are
+    the positions in the whole model.
     """
 
     c: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    E: sp.csr_array
-    T: sp.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
+    E: sp.csr_array
+    T: sp.csr_array
+    columns: np.ndarray
+    rows: np.ndarray
 
 
-@dataclass(frozen=True)
-class _Outcomes:
-    """A factor's outcomes: number k puts values[starts[k]:starts[k + 1]] in the same slice of slots."""
+class _Layout(NamedTuple):
+    """The columns, or the rows, of some nodes: where each node starts among them, and their positions in the model."""
 
-    probabilities: np.ndarray
-    starts: np.ndarray
-    slots: np.ndarray
-    values: np.ndarray
-
-    def draw(self, uniform: np.ndarray) -> np.ndarray:
-        cumulative = np.cumsum(self.probabilities)
-        return np.searchsorted(cumulative / cumulative[-1], uniform, side="right")
-
-    def write(self, table: np.ndarray, choices: np.ndarray) -> None:
-        counts = self.starts[choices + 1] - self.starts[choices]
-        places = np.arange(counts.sum()) + np.repeat(self.starts[choices] - (np.cumsum(counts) - counts), counts)
-        table[np.repeat(np.arange(len(choices)), counts), self.slots[places]] = self.values[places]
+    nodes: ByStage
+    starts: ByStage
+    positions: np.ndarray
 
 
-class SecondStage:
-    """Every number of one scenario as a slot in one vector, so that a batch is a table with a row a scenario."""
+class _Axis:
+    """The columns, or the rows, of the whole model. `members` are those of each stage in the core."""
 
-    def __init__(self, core: MpsFile, stages: Stages, factors: list[Factor]) -> None:
-        rows, columns = stages.second_rows, stages.second_columns
-        self.n_rows, self.n_columns, self.n_first = int(rows.sum()), int(columns.sum()), int((~columns).sum())
-        self._kinds = core.kinds[rows]
-        self._second_columns = columns
-        self._row_place = np.cumsum(rows) - 1
-        self._column_place = np.where(columns, np.cumsum(columns), np.cumsum(~columns)) - 1
+    def __init__(self, tree: Tree, members: ByStage, names: Sequence[str] | None) -> None:
+        self.sizes = [own.size for own in members]
+        self.starts = tree.starts(self.sizes)
+        self.count = sum(size * starts.size for size, starts in zip(self.sizes, self.starts, strict=True))
+        known = list(names or ())
+        self._names = [[known[k] for k in own] for own in members]
 
-        targets = set(heeding(target for factor in factors for outcome in factor.outcomes for target in outcome))
-        self._entries, entry_values = self._pattern(core.model.A[rows].tocoo(), targets)
-        self.n_entries = len(self._entries)
-        parts = {name: getattr(core.model, name)[columns] for name in ("c", "lower", "upper")}
-        parts |= {"rhs": core.rhs[rows], "ranges": core.ranges[rows], "A": entry_values}
-        self._core = np.concatenate(list(parts.values()))
-        ends = np.cumsum([len(part) for part in parts.values()]).tolist()
-        self._slices = {name: slice(end - len(parts[name]), end) for name, end in zip(parts, ends, strict=True)}
-        slots = {target: self._slot(target) for target in heeding(targets)}
-        self._factors = [self._outcomes(factor, slots) for factor in factors]
+    def names(self) -> Names:
+        return Names(*self._names) if len(self._names) == 2 else Names(TreeNames(self._names, self.starts))
 
-    def _key(self, target: Target) -> int:
-        return int(self._row_place[target.row]) * len(self._second_columns) + target.column
-
-    def _pattern(self, matrix: sp.coo_array, targets: set[Target]) -> tuple[np.ndarray, np.ndarray]:
-        """The places, in row-major order, of the core's entries and of those that only scenarios have."""
-        stated = matrix.row.astype(np.int64) * len(self._second_columns) + matrix.col
-        keys = np.union1d(stated, np.array([self._key(t) for t in heeding(targets) if t.part == "A"], dtype=np.int64))
-        values = np.zeros(len(keys))
-        values[np.searchsorted(keys, stated)] = matrix.data
-        return keys, values
-
-    def _slot(self, target: Target) -> int:
-        if target.part == "A":
-            place = np.searchsorted(self._entries, self._key(target))
-        else:
-            place = self._row_place[target.row] if target.row >= 0 else self._column_place[target.column]
-        return self._slices[target.part].start + int(place)
-
-    def _outcomes(self, factor: Factor, slots: dict[Target, int]) -> _Outcomes:
-        targets = heeding(target for outcome in factor.outcomes for target in outcome)
-        values = heeding(value for outcome in factor.outcomes for value in outcome.values())
-        return _Outcomes(
-            probabilities=np.array(factor.probabilities),
-            starts=np.cumsum([0, *map(len, factor.outcomes)]),
-            slots=np.fromiter((slots[target] for target in targets), np.int64),
-            values=np.fromiter(values, float),
-        )
-
-    def listed(self, start: int, stop: int) -> ScenarioBatch:
-        """A range of all the combinations of outcomes, with the last factor changing fastest."""
-        table, weights = np.tile(self._core, (stop - start, 1)), np.ones(stop - start)
-        remainder = np.arange(start, stop)
-        for factor in heeding(reversed(self._factors)):
-            remainder, choices = np.divmod(remainder, len(factor.probabilities))
-            factor.write(table, choices)
-            weights *= factor.probabilities[choices]
-        return self._batch(table, weights)
-
-    def sampled(self, count: int, weight: float, generator: np.random.Generator) -> ScenarioBatch:
-        table = np.tile(self._core, (count, 1))
-        # Drawn scenario by scenario, so that the sample does not depend on the size of a batch.
-        uniform = generator.random((count, len(self._factors)))
-        for factor, draws in heeding(zip(self._factors, uniform.T, strict=True)):
-            factor.write(table, factor.draw(draws))
-        return self._batch(table, np.full(count, weight))
-
-    def _batch(self, table: np.ndarray, weights: np.ndarray) -> ScenarioBatch:
-        part = {name: table[:, where] for name, where in self._slices.items()}
-        row_lower, row_upper = row_sides(self._kinds, part["rhs"], part["ranges"])
-        return ScenarioBatch(
-            c=(part["c"] * weights[:, None]).ravel(),
-            lower=part["lower"].flatten(),
-            upper=part["upper"].flatten(),
-            E=self._stack(part["A"], second=True),
-            T=self._stack(part["A"], second=False),
-            row_lower=row_lower.ravel(),
-            row_upper=row_upper.ravel(),
-        )
-
-    def _stack(self, values: np.ndarray, second: bool) -> sp.csr_array:
-        """The entries in one stage's columns: along the diagonal for the second, in one stack for the first."""
-        count = len(values)
-        rows, columns = np.divmod(self._entries, len(self._second_columns))
-        chosen = self._second_columns[columns] == second
-        shifts = np.arange(count) * (self.n_columns if second else 0)
-        indices = (self._column_place[columns[chosen]] + shifts[:, None]).ravel().astype(np.int32)
-        starts = np.zeros(count * self.n_rows + 1, dtype=np.int32)
-        np.cumsum(np.tile(np.bincount(rows[chosen], minlength=self.n_rows), count), out=starts[1:])
-        shape = (count * self.n_rows, count * self.n_columns if second else self.n_first)
-        matrix = sp.csr_array((values[:, chosen].ravel(), indices, starts), shape=shape)
-        matrix.eliminate_zeros()
-        return matrix
+    def layout(self, nodes: ByStage) -> _Layout:
+        counts = [own.size for own in nodes]
+        starts = np.concatenate([starts[own] for starts, own in zip(self.starts, nodes, strict=True)])
+        order, sizes = np.argsort(starts, kind="stable"), np.repeat(self.sizes, counts)
+        local = np.empty_like(starts)
+        local[order] = np.cumsum(sizes[order]) - sizes[order]
+        positions = np.arange(sizes.sum()) + np.repeat((starts - local)[order], sizes[order])
+        return _Layout(nodes, np.split(local, np.cumsum(counts)[:-1]), positions)
 
 
-@dataclass(frozen=True)
-class TwoStage:
-    """A first stage, and a second stage that is repeated for each scenario.
+class Program:
+    """The core's stages, repeated at each node of a tree. `seed` is None unless the second stage is sampled.
 
-    `second_column_names`, `second_row_names` and `second_integer` describe one scenario.
-    Like `first.integer`, `second_integer` is a mask, or None if no column is integer.
-    `seed` is None if every scenario is listed.
+    Columns and rows are in depth-first order, wherever the tree is cut.
     """
 
-    first: FlatModel
-    second_column_names: Sequence[str]
-    second_row_names: Sequence[str]
-    second_integer: np.ndarray | None
-    n_scenarios: int
-    seed: int | None
-    _second: SecondStage = field(repr=False)
+    def __init__(self, core: FlatModel, stages: list[Stage], tree: Tree, seed: int | None) -> None:
+        self.core, self.stages, self.n_scenarios = core, stages, tree.parents[-1].size
+        self._tree, self._seed = tree, seed
+        self._columns = _Axis(tree, [stage.columns for stage in stages], core.column_names)
+        self._rows = _Axis(tree, [stage.rows for stage in stages], core.row_names)
 
-    def batches(self) -> Iterator[ScenarioBatch]:
-        """The scenarios, about 100,000 columns plus rows at a time. Every call yields the same ones."""
-        step = max(1, BATCH_SIZE // (self._second.n_columns + self._second.n_rows))
-        generator = None if self.seed is None else np.random.default_rng(self.seed)
-        for start in range(0, self.n_scenarios, step):
+    def catalog(self, packer: Packer) -> Catalog:
+        """The user's Blocks are the subtrees under the first stage."""
+        first, top, sense = self.stages[0], self.root(packer.partition_bytes), -1.0 if self.core.maximize else 1.0
+
+        def partition(batch: Batch, objective: Any, index: int, T: Any = None) -> Partition:
+            rows = batch.E, batch.row_lower, batch.row_upper
+            part = to_partition(Block(objective, None, (batch.lower, batch.upper), rows, T), index, top.c.size)
+            return replace(part, columns=as_positions(batch.columns), rows=as_positions(batch.rows))
+
+        objective: Any = Linear(sense * top.c)
+        if self.core.Q is not None:
+            Q = sense * self.core.Q[first.columns][:, first.columns]
+            Q.resize(top.c.size, top.c.size)
+            objective += Quadratic(Q)
+        root, batches = partition(top, objective, -1), self.batches(packer.partition_bytes)
+        # Partitions count from the end of the first stage, as those do that checkpoints refer to.
+        parts = (partition(b, Linear(sense * b.c), 0, b.T).shifted(-first.n_columns, -first.n_rows) for b in batches)
+        return Catalog(
+            root,
+            [entry.shifted(first.n_columns, first.n_rows) for entry in packer.entries(parts)],
+            n_variables=self._columns.count,
+            n_rows=self._rows.count,
+            n_coupling=0,
+            n_shared=root.n,
+            block_starts=np.r_[self._columns.starts[1], self._columns.count],
+            sense=sense,
+            offset=float(self.core.offset),
+            column_names=self._columns.names(),
+            row_names=self._rows.names(),
+        )
+
+    def root(self, partition_bytes: float | None = None) -> Batch:
+        """The first stage, and the nodes whose subtrees are too large for a partition. Its T is empty."""
+        top = self._top(partition_bytes)
+        return self._batch([np.flatnonzero(mask) for mask in top], self._columns.layout([np.zeros(0, int)] * len(top)))
+
+    def batches(self, partition_bytes: float | None = None) -> Iterator[Batch]:
+        """The subtrees under the root, one or about 100,000 columns plus rows at a time. Every call yields the same."""
+        top = self._top(partition_bytes)
+        shared = self._columns.layout([np.flatnonzero(mask) for mask in top])
+        starts = [columns + rows for columns, rows in zip(self._columns.starts, self._rows.starts, strict=True)]
+        heads = [starts[t][top[t - 1][self._tree.parents[t]] & ~top[t]] for t in range(1, len(top))]
+        edges, at = np.sort(np.concatenate([*heads, [self._columns.count + self._rows.count]])), 0
+        del heads
+        while at < edges.size - 1:
             heed("reading")
-            stop = min(start + step, self.n_scenarios)
-            if generator is None:
-                yield self._second.listed(start, stop)
-            else:
-                yield self._second.sampled(stop - start, 1 / self.n_scenarios, generator)
+            stop = max(int(np.searchsorted(edges, edges[at] + BATCH_SIZE, "right")) - 1, at + 1)
+            runs = [np.arange(*np.searchsorted(own, edges[[at, stop]])) for own in starts]
+            yield self._batch([run[~mask[run]] for run, mask in zip(runs, top, strict=True)], shared)
+            at = stop
+
+    def _top(self, partition_bytes: float | None) -> ByStage:
+        weights = [_LINE_BYTES * (s.n_columns + s.n_rows) + _ENTRY_BYTES * s.n_entries for s in self.stages]
+        return self._tree.top(weights, partition_bytes)
+
+    def _batch(self, nodes: ByStage, shared: _Layout) -> Batch:
+        """Every ancestor of the nodes is among them or in `shared`."""
+        columns, rows = self._columns.layout(nodes), self._rows.layout(nodes)
+        n, p, entries = columns.positions.size, rows.positions.size, []
+        vectors = {name: np.empty(p if "row" in name else n) for name in Tables._fields[:-1]}
+        for t, stage in enumerate(self.stages):
+            if nodes[t].size == 0:
+                continue
+            tables = self._tables(t, nodes[t])
+            own_columns = columns.starts[t][:, None] + np.arange(stage.n_columns)
+            own_rows = rows.starts[t][:, None] + np.arange(stage.n_rows)
+            for name, vector in vectors.items():
+                vector[own_rows if "row" in name else own_columns] = getattr(tables, name)
+            reached = self._reached(t, columns, shared)[:, stage.entry_reach] + stage.entry_columns
+            entries.append((tables.entries.ravel(), own_rows[:, stage.entry_rows].ravel(), reached.ravel()))
+        values, i, j = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sp.csr_array((values, (i.astype(np.int32), j.astype(np.int32))), (p, n + shared.positions.size))
+        matrix.eliminate_zeros()
+        return Batch(**vectors, E=matrix[:, :n], T=matrix[:, n:], columns=columns.positions, rows=rows.positions)
+
+    def _tables(self, t: int, nodes: np.ndarray) -> Tables:
+        if self._seed is None or t == 0:
+            return self.stages[t].listed(self._tree.codes[t][nodes])
+        return self.stages[t].sampled(int(nodes[0]), nodes.size, 1 / self.n_scenarios, self._seed)
+
+    def _reached(self, t: int, own: _Layout, shared: _Layout) -> np.ndarray:
+        """For each node of stage t and each stage that its rows reach, that ancestor's first column in [E T]."""
+        ancestors, reach = own.nodes[t], self.stages[t].reach
+        found = np.empty((ancestors.size, reach.size), np.int64)
+        for k in reversed(range(reach.size)):
+            while t > reach[k]:
+                ancestors, t = self._tree.parents[t][ancestors], t - 1
+            nodes = np.r_[own.nodes[t], shared.nodes[t]]
+            starts, order = np.r_[own.starts[t], own.positions.size + shared.starts[t]], np.argsort(nodes)
+            found[:, k] = starts[order[np.searchsorted(nodes[order], ancestors)]]
+        return found

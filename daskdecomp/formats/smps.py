@@ -1,46 +1,42 @@
-"""Two-stage stochastic programs in SMPS: a core, a time and a stoch file side by side."""
+"""Stochastic programs in SMPS: a core, a time and a stoch file side by side."""
 
-import itertools
 import math
 import os
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from daskdecomp.errors import InputError
 from daskdecomp.formats.mps import read_mps
-from daskdecomp.formats.mps_sections import MpsFile
-from daskdecomp.formats.scenarios import ScenarioBatch, SecondStage, TwoStage
+from daskdecomp.formats.scenario_tree import Tree
+from daskdecomp.formats.scenarios import Program
+from daskdecomp.formats.smps_stage import Stage
 from daskdecomp.formats.smps_stoch import read_stoch
-from daskdecomp.formats.smps_time import Stages, read_time
-from daskdecomp.formats.text import COMPRESSED_SUFFIXES, MAX_COUNT, Refusal, Source, as_path, quote, split_name
-from daskdecomp.model.flat import FlatModel
-
-__all__ = ["INDEX_SUFFIX", "SUFFIXES", "ScenarioBatch", "TwoStage", "read_smps"]
+from daskdecomp.formats.smps_time import read_time
+from daskdecomp.formats.text import COMPRESSED_SUFFIXES, MAX_COUNT, Refusal, Source, as_path, heeding, quote, split_name
 
 SUFFIXES = {"core": (".cor", ".core"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".stoc")}
 INDEX_SUFFIX = ".smps"
 
 
-def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: int = 0) -> TwoStage:
-    """Read a two-stage stochastic program.
+def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: int = 0) -> Program:
+    """Read a stochastic program of any number of stages.
 
-    Memory holds the three files' data; scenarios are built only as `TwoStage.batches` is consumed.
+    Memory holds the three files' data and the tree's shape; nodes are built only as `Program.batches` is consumed.
 
     Parameters
     ----------
     path : str or PathLike
         Any of the three files, if the others have the same stem and lie beside it, or a .smps file that lists them.
     scenarios : int, optional
-        Sample this many scenarios, each of weight 1/scenarios. By default all are listed.
+        Sample this many scenarios of a two-stage model, each of weight 1/scenarios. By default all are listed.
     seed : int
         The seed of the sample.
 
     Raises
     ------
     InputError
-        If a file is missing or malformed, or the model has more than two stages or too many scenarios.
+        If a file is missing or malformed, or the model has too many scenarios.
     """
     if scenarios is not None:
         _check_whole("scenarios", scenarios, 1)
@@ -50,30 +46,33 @@ def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: 
     core_path, time_path, stoch_path = _listed(given) if is_index else (_find(given, role) for role in SUFFIXES)
     core = read_mps(core_path)
     stages = read_time(time_path, core)
-    factors = read_stoch(stoch_path, core, stages)
-    first, second = _first_stage(core, stages), SecondStage(core, stages, factors)
-
-    count = math.prod(len(factor.outcomes) for factor in factors) if scenarios is None else int(scenarios)
-    sizes = zip((*first.A.shape, first.A.nnz), (second.n_rows, second.n_columns, second.n_entries), strict=True)
-    most = min((MAX_COUNT - once) // max(each, 1) for once, each in sizes)
-    if count > most:
-        shown = f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
-        advice = (
-            "sample some with --scenarios N --seed S (scenarios=N in Python)" if scenarios is None else "ask for fewer"
-        )
+    if scenarios is not None and len(stages.periods) > 2:
         raise InputError(
-            f"{stoch_path}: {shown} scenarios are too many, as at most {most:,} fit the limit of "
+            f"{time_path}: only two-stage models can be sampled, and this one has {len(stages.periods)} stages; "
+            "in a sample of paths, the decisions of one stage would know the later ones. Leave out scenarios"
+        )
+    factors = [list(factor.levels()) for factor in read_stoch(stoch_path, core, stages)]
+    levels = [[factor[number] for factor in factors] for number in range(len(stages.periods))]
+    parts = [Stage(core, stages, number, own) for number, own in heeding(enumerate(levels))]
+    if scenarios is not None:
+        _check_size(stoch_path, parts, [1, int(scenarios)], "ask for fewer")
+        return Program(core.model, parts, Tree.fan(int(scenarios)), int(seed))
+    counts = [math.prod(len(level.changes) for level in own) for own in levels]
+    sample = "sample some with --scenarios N --seed S (scenarios=N in Python)"
+    _check_size(stoch_path, parts, counts, sample if len(parts) == 2 else "give fewer outcomes or stages")
+    return Program(core.model, parts, Tree.product([[level.parents for level in own] for own in levels]), None)
+
+
+def _check_size(path: Path, stages: list[Stage], counts: list[int], advice: str) -> None:
+    sizes = [(stage.n_rows, stage.n_columns, stage.n_entries) for stage in stages]
+    totals = [sum(count * size for count, size in zip(counts, each, strict=True)) for each in zip(*sizes, strict=True)]
+    if max(totals) > MAX_COUNT:
+        count, most = counts[-1], counts[-1] * MAX_COUNT // max(totals)
+        shown = f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
+        raise InputError(
+            f"{path}: {shown} scenarios are too many, as at most {most:,} fit the limit of "
             f"{MAX_COUNT:,} rows, columns or entries; {advice}"
         )
-    return TwoStage(
-        first=first,
-        second_column_names=_names(core.columns, stages.second_columns),
-        second_row_names=_names(core.rows, stages.second_rows),
-        second_integer=_integer(core.model, stages.second_columns),
-        n_scenarios=count,
-        seed=None if scenarios is None else int(seed),
-        _second=second,
-    )
 
 
 def _check_whole(name: str, value: object, least: int) -> None:
@@ -130,29 +129,3 @@ def _find(given: Path, role: str) -> Path:
 
 def _compression(path: Path) -> str:
     return path.name[len("".join(split_name(path))) :].lower()
-
-
-def _names(names: Iterable[str], mask: np.ndarray) -> list[str]:
-    return list(itertools.compress(names, mask))
-
-
-def _integer(model: FlatModel, columns: np.ndarray) -> np.ndarray | None:
-    return model.integer[columns] if model.integer is not None and model.integer[columns].any() else None
-
-
-def _first_stage(core: MpsFile, stages: Stages) -> FlatModel:
-    model, rows, columns = core.model, ~stages.second_rows, ~stages.second_columns
-    return FlatModel(
-        c=model.c[columns],
-        A=model.A[rows][:, columns],
-        row_lower=model.row_lower[rows],
-        row_upper=model.row_upper[rows],
-        lower=model.lower[columns],
-        upper=model.upper[columns],
-        Q=None if model.Q is None else model.Q[columns][:, columns],
-        offset=model.offset,
-        maximize=model.maximize,
-        integer=_integer(model, columns),
-        column_names=_names(core.columns, columns),
-        row_names=_names(core.rows, rows),
-    )

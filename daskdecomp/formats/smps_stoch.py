@@ -1,19 +1,23 @@
 """The stoch file of an SMPS model, as independent discrete factors."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from daskdecomp.formats.bounds import BARE_BOUNDS, VALUED_BOUNDS, bound_sides, check_rhs
 from daskdecomp.formats.mps_sections import MpsFile
 from daskdecomp.formats.records import Records, parse_records, wrong_fields
-from daskdecomp.formats.smps_time import Stages
+from daskdecomp.formats.smps_time import Stages, looking_ahead
 from daskdecomp.formats.text import Numbers, Refusal, as_bound, check_count, heeding, quote
 from daskdecomp.runtime.watch import heed
 
 _KEYWORDS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS", "NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
+_FIRST_STAGE = "this entry belongs to the first stage, which cannot be random"
 _SUM_TOLERANCE = 1e-6
 _LARGE_OUTCOME = 2**10  # entries; copying more for each short line is work that the text's length does not show
 
@@ -26,14 +30,40 @@ class Target(NamedTuple):
     column: int = -1
 
 
+Outcome = list[dict[Target, float]]
+"""For each stage, the departures from the core. Outcomes that a stage cannot tell apart share its dictionary."""
+
+
+class Level(NamedTuple):
+    """What one stage can know of a factor: each case, with its probability and its case in the stage before."""
+
+    changes: list[dict[Target, float]]
+    probabilities: np.ndarray
+    parents: np.ndarray
+
+
 @dataclass
 class Factor:
-    """A random variable or vector, independent of the others. An outcome holds its departures from the core."""
+    """A random variable, vector or set of scenarios, independent of the others. It is first seen in `stage`."""
 
     name: str
     line: int
+    stage: int
     probabilities: list[float] = field(default_factory=list)
-    outcomes: list[dict[Target, float]] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+
+    def levels(self) -> Iterator[Level]:
+        """One for each stage. Cases come in the order of their first outcomes."""
+        before = np.zeros(len(self.outcomes), np.int64)
+        for stage, changes in enumerate(zip(*self.outcomes, strict=True)):
+            if stage < max(self.stage, 1):
+                yield Level([changes[0]], np.ones(1), before[:1])
+                continue
+            numbers: dict[int, int] = {}
+            cases = np.array([numbers.setdefault(id(own), len(numbers)) for own in heeding(changes)])
+            firsts = np.unique(cases, return_index=True)[1]
+            yield Level([changes[k] for k in firsts], np.bincount(cases, self.probabilities), before[firsts])
+            before = cases
 
 
 def read_stoch(path: Path, core: MpsFile, stages: Stages) -> list[Factor]:
@@ -46,11 +76,16 @@ class _Parser:
         self.numbers, self.limits = Numbers(), Numbers(bounds=True)
         self.factors: dict[object, Factor] = {}
         self.owners: dict[Target, Factor] = {}
-        self.scenarios: dict[str, dict[Target, float]] = {}
+        self.scenarios: dict[str, Outcome] = {}
+        self.unchanged: Outcome = [{} for _ in stages.periods]
+        self.periods = {name: stage for stage, name in enumerate(stages.periods)}
+        self.row_stages, self.column_stages = stages.rows.tolist(), stages.columns.tolist()
+        self.first_lines: dict[Target, int] = {}  # where the first stage departs from the core
+        self.branch = 0  # the first stage in which the outcome being read is its own
         self.stated: set[Target] = set()  # by the outcome being read, as against inherited
         self.mode = "REPLACE"
         self.size = 0
-        records.is_name = lambda word: core.has_name(word) or word.upper() in stages.periods or word in self.scenarios
+        records.is_name = lambda word: core.has_name(word) or word.upper() in self.periods or word in self.scenarios
 
     def parse(self) -> list[Factor]:
         for keyword, words in self.records.sections():
@@ -67,6 +102,10 @@ class _Parser:
                 raise Refusal(f"the probabilities of {quote(factor.name)} are all zero", factor.line)
             if abs(total - 1) > _SUM_TOLERANCE:
                 self.records.warn(f"the probabilities of {{}} sum to {total:.7g}, not 1", factor.name, factor.line)
+        for target, line in heeding(self.first_lines.items()):
+            stated = self._core_value(target)
+            if len({outcome[0].get(target, stated) for outcome in self.owners[target].outcomes}) > 1:
+                raise Refusal(_FIRST_STAGE, line)
         return list(self.factors.values())
 
     def _read_options(self, keyword: str, words: list[str]) -> None:
@@ -81,12 +120,14 @@ class _Parser:
             size = 4 if self._is_bound(fields) else 3
             if len(fields) not in (size + 1, size + 2):
                 raise wrong_fields(fields, "a column or set, a row, a value, an optional period and a probability")
-            if len(fields) == size + 2:
-                self._check_period(fields[size])
+            stated = self._period(fields[size]) if len(fields) == size + 2 else None
             changes = self._changes(fields[:size])
             name = " ".join(fields[: size - 1])
             key = tuple(target for target, _ in changes) or name
-            factor = self._add_outcome(key, name, fields[-1], {})
+            if stated is None:
+                own = max([1, *(self._stage(target) for target, _ in changes)])
+                stated = self.factors[key].stage if key in self.factors else own
+            factor = self._add_outcome(key, name, fields[-1], self.unchanged, stated)
             self._apply(factor, changes)
 
     def _read_vectors(self, section: str) -> None:
@@ -109,57 +150,80 @@ class _Parser:
         """Later outcomes of a block need list only where they differ from its first."""
         if len(fields) not in (3, 4):
             raise wrong_fields(fields, "BL, a block, a period and a probability")
-        if len(fields) == 4:
-            self._check_period(fields[2])
-        key = ("block", fields[1])
-        inherited = self.factors[key].outcomes[0] if key in self.factors else {}
-        return self._add_outcome(key, fields[1], fields[-1], inherited)
+        stage, key = self._period(fields[2] if len(fields) == 4 else None), ("block", fields[1])
+        inherited = self.factors[key].outcomes[0] if key in self.factors else self.unchanged
+        return self._add_outcome(key, fields[1], fields[-1], inherited, stage)
 
     def _start_scenario(self, fields: list[str]) -> Factor:
         if len(fields) not in (4, 5):
             raise wrong_fields(fields, "SC, a scenario, its parent, a probability and a period")
-        if len(fields) == 5:
-            self._check_period(fields[4])
+        stage = self._period(fields[4] if len(fields) == 5 else None)
         name, parent = fields[1:3]
         if name in self.scenarios:
             raise Refusal(f"scenario {quote(name)} is declared twice")
         if parent not in self.scenarios and parent.strip("'").upper() != "ROOT":
             raise Refusal(f"unknown parent scenario {quote(parent)}")
-        factor = self._add_outcome(None, "SCENARIOS", fields[3], self.scenarios.get(parent, {}))
+        factor = self._add_outcome(None, "SCENARIOS", fields[3], self.scenarios.get(parent, self.unchanged), stage)
         self.scenarios[name] = factor.outcomes[-1]
         return factor
 
-    def _check_period(self, name: str) -> None:
-        if name.upper() not in self.stages.periods:
-            raise Refusal(
-                f"unknown period {quote(name)}; the time file has {' and '.join(map(quote, self.stages.periods))}"
-            )
+    def _period(self, name: str | None) -> int:
+        if name is None:
+            if len(self.periods) > 2:
+                raise Refusal("this line must name its period, as the model has more than two")
+            return 1
+        if name.upper() not in self.periods:
+            known = [quote(period) for period in self.periods]
+            listing = " and ".join(known) if len(known) == 2 else f"{known[0]} to {known[-1]}"
+            raise Refusal(f"unknown period {quote(name)}; the time file has {listing}")
+        return self.periods[name.upper()]
 
-    def _add_outcome(self, key: object, name: str, text: str, inherited: dict[Target, float]) -> Factor:
+    def _add_outcome(self, key: object, name: str, text: str, inherited: Outcome, stage: int) -> Factor:
+        """It parts from `inherited` in `stage`. Only scenarios, whose key is None, may part in different stages."""
         probability = self.numbers[text]
         if not 0 <= probability <= 1:
             raise Refusal(f"probability {quote(text)} is not between 0 and 1")
         if key not in self.factors:
-            self.factors[key] = Factor(name, self.records.line)
+            self.factors[key] = Factor(name, self.records.line, 1 if key is None else max(stage, 1))
         factor = self.factors[key]
+        if key is not None and max(stage, 1) != factor.stage:
+            period = quote(self.stages.periods[factor.stage])
+            raise Refusal(f"{quote(name)} is in period {period} at line {factor.line}, and cannot be in another too")
         factor.probabilities.append(probability)
-        factor.outcomes.append(dict(inherited))
-        if len(inherited) > _LARGE_OUTCOME:
+        factor.outcomes.append([*inherited[:stage], *map(dict, inherited[stage:])])
+        copied = len(inherited) + sum(map(len, inherited[stage:]))
+        if copied > _LARGE_OUTCOME:
             heed("reading")
         self.stated.clear()
-        self.size += len(inherited) + 1
+        self.branch = stage
+        self.size += copied
         check_count(self.size, "random entries")
         return factor
 
+    def _stage(self, target: Target) -> int:
+        return self.row_stages[target.row] if target.row >= 0 else self.column_stages[target.column]
+
     def _apply(self, factor: Factor, changes: list[tuple[Target, float]]) -> None:
         for target, value in changes:
+            stage = self._stage(target)
+            own = factor.outcomes[-1][stage]
+            if stage < self.branch or stage == 0:
+                if value == (own[target] if target in own else self._core_value(target)):
+                    continue
+                if stage < self.branch:
+                    raise Refusal(self._too_early(stage))
+                self.first_lines.setdefault(target, self.records.line)
             if target in self.stated:
                 raise Refusal("this entry is given twice in one outcome")
             owner = self.owners.setdefault(target, factor)
             if owner is not factor:
                 raise Refusal(f"this entry is already random, in {quote(owner.name)} at line {owner.line}")
             self.stated.add(target)
-            factor.outcomes[-1][target] = value
+            own[target] = value
+
+    def _too_early(self, stage: int) -> str:
+        needed, known = quote(self.stages.periods[stage]), quote(self.stages.periods[self.branch])
+        return f"this entry belongs to period {needed}, but changes in the later {known}" if stage else _FIRST_STAGE
 
     def _is_bound(self, fields: list[str]) -> bool:
         kind = fields[0].upper()
@@ -170,7 +234,7 @@ class _Parser:
         )
 
     def _changes(self, fields: list[str]) -> list[tuple[Target, float]]:
-        """The second-stage numbers that a line sets, with their new values."""
+        """The numbers that a line sets, with their new values."""
         if self._is_bound(fields):
             stated = self._bound(fields)
         elif len(fields) in (3, 5):
@@ -180,10 +244,10 @@ class _Parser:
         changes = []
         for target, value in stated:
             value = self._combined(target, value)
-            if self.stages.second_rows[target.row] if target.row >= 0 else self.stages.second_columns[target.column]:
+            if target.part != "A" or self.column_stages[target.column] <= self.row_stages[target.row]:
                 changes.append((target, value))
-            elif value != self._core_value(target):
-                raise Refusal("this entry belongs to the first stage, which cannot be random")
+            elif value:
+                raise looking_ahead(self.core, self.stages, target.row, target.column)
         return changes
 
     def _bound(self, fields: list[str]) -> list[tuple[Target, float]]:

@@ -1,6 +1,7 @@
 """The time file of an SMPS model, which divides the core into stages."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,26 @@ from daskdecomp.formats.text import Refusal, quote
 
 @dataclass(frozen=True)
 class Stages:
-    """The two periods' names in upper case, and masks of the second stage's rows and columns."""
+    """The periods' names in upper case, and the stage of each row and column of the core, counted from 0."""
 
     periods: list[str]
-    second_rows: np.ndarray
-    second_columns: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @cached_property
+    def row_places(self) -> np.ndarray:
+        """Each row's place among those of its stage."""
+        return _places(self.rows)
+
+    @cached_property
+    def column_places(self) -> np.ndarray:
+        return _places(self.columns)
+
+
+def _places(stages: np.ndarray) -> np.ndarray:
+    order, places = np.argsort(stages, kind="stable"), np.empty_like(stages)
+    places[order] = np.arange(stages.size) - np.searchsorted(stages[order], stages[order])
+    return places
 
 
 def read_time(path: Path, core: MpsFile) -> Stages:
@@ -25,7 +41,8 @@ def read_time(path: Path, core: MpsFile) -> Stages:
 
 def _parse(records: Records, core: MpsFile) -> Stages:
     periods: list[str] = []
-    records.is_name = lambda word: core.has_name(word) or word.upper() in periods or len(periods) < 2
+    keyword = ""
+    records.is_name = lambda word: keyword not in ("ROWS", "COLUMNS") or core.has_name(word) or word.upper() in periods
     row_stages, column_stages = np.full(len(core.rows), -1), np.full(len(core.columns), -1)
     for keyword, _ in records.sections():
         if keyword == "PERIODS":
@@ -39,11 +56,11 @@ def _parse(records: Records, core: MpsFile) -> Stages:
         elif keyword in ("ROWS", "COLUMNS"):
             _list_stages(records, core, periods, keyword, row_stages if keyword == "ROWS" else column_stages)
     if len(periods) < 2:
-        raise Refusal(f"expected two periods, but the file has {len(periods)}")
+        raise Refusal(f"expected at least two periods, but the file has {len(periods)}")
     for names, stages in ((core.rows, row_stages), (core.columns, column_stages)):
         if (stages < 0).any():
             raise Refusal(f"{quote(list(names)[int(np.argmin(stages))])} belongs to no period")
-    result = Stages(periods, row_stages == 1, column_stages == 1)
+    result = Stages(periods, row_stages, column_stages)
     _check_staircase(core, result)
     return result
 
@@ -51,8 +68,6 @@ def _parse(records: Records, core: MpsFile) -> Stages:
 def _add_period(periods: list[str], name: str) -> None:
     if name.upper() in periods:
         raise Refusal(f"period {quote(name)} is declared twice")
-    if len(periods) == 2:
-        raise Refusal(f"{quote(name)} is a third stage; only two-stage models are supported")
     periods.append(name.upper())
 
 
@@ -65,8 +80,8 @@ def _start_stage(stage: int, fields: list[str], core: MpsFile, rows: np.ndarray,
         raise Refusal(f"unknown row {quote(fields[1])}")
     if stage == 0:
         row = column = 0
-    elif column == 0:
-        raise Refusal("the second period starts at the first column, which leaves the first period empty")
+    elif column == 0 or columns[column - 1] != stage - 1:
+        raise Refusal(f"period {quote(fields[2])} starts at {quote(fields[0])}, which leaves the one before it empty")
     rows[row:], columns[column:] = stage, stage
 
 
@@ -88,12 +103,19 @@ def _list_stages(records: Records, core: MpsFile, periods: list[str], section: s
 
 
 def _check_staircase(core: MpsFile, stages: Stages) -> None:
-    if not stages.second_columns.any():
-        raise Refusal("the second period has no columns")
+    if not (counts := np.bincount(stages.columns, minlength=len(stages.periods))).all():
+        raise Refusal(f"period {quote(stages.periods[counts.argmin()])} has no columns")
     entries = core.model.A.tocoo()
-    ahead = np.flatnonzero(~stages.second_rows[entries.row] & stages.second_columns[entries.col])
+    ahead = np.flatnonzero(stages.rows[entries.row] < stages.columns[entries.col])
     if ahead.size:
-        row, column = list(core.rows)[entries.row[ahead[0]]], list(core.columns)[entries.col[ahead[0]]]
-        raise Refusal(f"these periods put second-stage column {quote(column)} in first-stage row {quote(row)}")
-    if core.model.Q is not None and stages.second_columns[core.model.Q.indices].any():
-        raise Refusal("the core has quadratic costs in the second stage, which are not supported")
+        raise looking_ahead(core, stages, entries.row[ahead[0]], entries.col[ahead[0]])
+    if core.model.Q is not None and stages.columns[core.model.Q.indices].any():
+        raise Refusal("the core has quadratic costs after the first stage, which are not supported")
+
+
+def looking_ahead(core: MpsFile, stages: Stages, row: int, column: int) -> Refusal:
+    late, early = (quote(stages.periods[stage]) for stage in (stages.columns[column], stages.rows[row]))
+    return Refusal(
+        f"column {quote(list(core.columns)[column])} of period {late} cannot be in "
+        f"row {quote(list(core.rows)[row])} of the earlier period {early}"
+    )
