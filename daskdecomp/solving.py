@@ -19,7 +19,7 @@ from daskdecomp.result import Record, Result
 from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
-from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
+from daskdecomp.run.subdividing import Subdivider, capacity_of
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import locate
 
@@ -84,18 +84,27 @@ def solve(
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
     catalog = arranger.for_method(method)
     name, client = select(method, catalog), active_client(client)
-    with reporter(progress, tol) as show, _deferring_interrupt(watch := Watch.for_solving(seconds, show)):
+    with contextlib.ExitStack() as cleanup:
+        show = cleanup.enter_context(reporter(progress, tol))
+        cleanup.enter_context(_deferring_interrupt(watch := Watch.for_solving(seconds, show)))
 
         def announce(record: Record) -> Any:
             show(record)
             return callback and callback(record)
 
         presolve = bool(presolve) and name == DEFAULT
-        if name == DEFAULT and location is not None and (saved := arranger.resuming(location)):
-            catalog, presolve = saved
-        elif name == DEFAULT:
-            with contextlib.suppress(Stopped), watching(watch):
-                catalog = arranger.for_cores(_cores(client), limit is not None)
+        if name == DEFAULT:
+            capacity = capacity_of(client, limit)
+            subdivider = cleanup.enter_context(contextlib.closing(Subdivider(shown, capacity, client, scratch)))
+            if location is not None and (saved := arranger.resuming(location)):
+                catalog, presolve = saved
+                catalog = subdivider.resume(location) if catalog is shown else catalog
+            else:
+                with contextlib.suppress(Stopped), watching(watch):
+                    if problem._detection is None:
+                        catalog = subdivider.choose(problem._analyses)
+                    else:
+                        catalog = arranger.for_cores(capacity.cores, limit is not None)
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
@@ -103,11 +112,6 @@ def solve(
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
-
-
-def _cores(client: Any) -> int:
-    """A cluster that has no workers yet will grow."""
-    return local_threads() if client is None else sum(client.nthreads().values()) or NOMINAL_CORES
 
 
 def _number(value: Any, name: str) -> float:

@@ -238,7 +238,8 @@ def _blame(catalog: Catalog, status: str, ray: Point, totals: Totals) -> str:
         return f"The objective improves without limit along {' and '.join(filter(None, [local, shared]))}."
     rows = [i for i in np.argsort(-np.abs(ray.y)) if ray.y[i] and catalog.root.rows[i] >= 0]
     coupling = _listing("coupling row", [name(catalog.root.rows[i]) for i in rows if i < catalog.n_coupling])
-    own = _listing("the shared block's row", [name(catalog.root.rows[i]) for i in rows if i >= catalog.n_coupling])
+    noun = "row" if catalog.subdivisions else "the shared block's row"
+    own = _listing(noun, [name(catalog.root.rows[i]) for i in rows if i >= catalog.n_coupling])
     return f"No point within the bounds satisfies {' together with '.join(filter(None, [coupling, own, local]))}."
 
 

@@ -49,7 +49,7 @@ def choose(catalog: Catalog, size: int, fits: Callable[[float, float], bool], sp
     if sparse and (pairs < size**2 / 20 or not fits(*dense[2:])) and fits(12.0 * pairs, _SPARSE_BYTES * pairs):
         share = f"at most {min(2 * pairs / size**2, 1):.2%} of its entries are nonzero"
         return Choice("sparse", share, 12.0 * pairs, _SPARSE_BYTES * pairs)
-    if catalog.n_shared:
+    if catalog.root.n:
         return dense
     if not fits(*dense[2:]):
         return Choice("cg", f"{dense.reason}, which does not fit in memory", 0, 80.0 * size)

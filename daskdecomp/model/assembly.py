@@ -135,10 +135,10 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
     c, Q = sense * model.c, model.Q if model.Q is None or sense > 0 else -model.Q
     if Q is not None and shared.size:
         shared = _closed_under(Q, shared)
-    own, local = _others(n, shared), _others(p, coupling)
+    own, local = others(n, shared), others(p, coupling)
 
     def side(columns: np.ndarray, rows: np.ndarray, E: Any, A: Any, T: Any = None) -> Partition:
-        curvature = None if Q is None else _sub(Q, columns, columns)
+        curvature = None if Q is None else submatrix(Q, columns, columns)
         bounds = model.lower[columns], model.upper[columns]
         ranges = model.row_lower[rows], model.row_upper[rows]
         return Partition(
@@ -149,13 +149,13 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
         root_rows, Z = coupling, zeros(sp.csr_array, p, 0)
         whole = side(own, local, zeros(sp.csr_array, 0, n), model.A)
     else:
-        E, root_rows = _sub(model.A, local, own), coupling
+        E, root_rows = submatrix(model.A, local, own), coupling
         if shared.size:  # rows on shared variables alone belong with them
             filled = np.diff(E.indptr) > 0
             root_rows, local, E = np.r_[coupling, local[~filled]], local[filled], arrays.narrow(E[filled])
-        A = arrays.narrow(_sub(model.A, coupling, own).tocsc())
-        whole = side(own, local, E, A, _sub(model.A, local, shared) if shared.size else None)
-        Z = _sub(model.A, root_rows, shared)
+        A = arrays.narrow(submatrix(model.A, coupling, own).tocsc())
+        whole = side(own, local, E, A, submatrix(model.A, local, shared) if shared.size else None)
+        Z = submatrix(model.A, root_rows, shared)
     return Catalog(
         side(shared, root_rows, Z, zeros(sp.csc_array, 0, shared.size)),
         packer.entries([whole]),
@@ -177,13 +177,13 @@ def _closed_under(Q: sp.csr_array, shared: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isin(labels, labels[shared]))
 
 
-def _others(size: int, chosen: np.ndarray) -> np.ndarray:
+def others(size: int, chosen: np.ndarray) -> np.ndarray:
     rest = np.ones(size, bool)
     rest[chosen] = False
     return np.flatnonzero(rest)
 
 
-def _sub(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+def submatrix(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
     if columns.size == 0:
         return zeros(sp.csr_array, rows.size, 0)
     if not np.array_equal(rows, np.arange(matrix.shape[0])):

@@ -1,12 +1,13 @@
 """What the client knows of a problem: its root, and a summary and a source for each partition."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from daskdecomp.model.flat import Subdivision
 from daskdecomp.model.operators import MatrixFree
 from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
@@ -181,6 +182,13 @@ class Catalog:
     offset: float = 0.0
     column_names: Names | None = None
     row_names: Names | None = None
+    subdivisions: Mapping[int, Subdivision] = field(default_factory=dict)
+    """If a solve has cut partitions further: their columns end the root's, and their rows follow the coupling rows."""
+
+    @property
+    def n_linking(self) -> int:
+        """The root's rows that partitions add to."""
+        return self.n_coupling + sum(plan.lines.coupling_rows.size for plan in self.subdivisions.values())
 
     def summaries(self) -> list[Summary]:
         """Those of the partitions, and last that of the root."""
@@ -189,7 +197,7 @@ class Catalog:
     @property
     def traits(self) -> frozenset[str]:
         found = {trait for entry in self.entries for trait in entry.summary.traits}
-        if self.n_shared:
+        if self.root.n:
             found |= {"shared variables", *summarise(self.root).traits} - {"local rows"}
         if (self.root.row_lower > self.root.row_upper).any():
             found.add("crossed bounds")

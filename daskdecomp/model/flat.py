@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,6 +43,16 @@ class Structure:
     @property
     def size(self) -> int:
         return self.coupling_rows.size + self.shared_columns.size
+
+    def within(self, rows: int, columns: int) -> bool:
+        return all(((lines >= 0) & (lines < size)).all() for lines, size in zip(self, (rows, columns), strict=True))
+
+
+class Subdivision(NamedTuple):
+    """The lines that leave a partition, counted within it, and the weight of the partitions that it becomes."""
+
+    lines: Structure
+    partition_bytes: float
 
 
 UNCUT = Structure(np.zeros(0, np.int64), np.zeros(0, np.int64))

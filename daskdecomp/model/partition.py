@@ -247,13 +247,6 @@ def take(part: Partition, columns: np.ndarray, rows: np.ndarray) -> Partition:
         indices = chosen.indices - np.int32(by_column.start) if local is None else local[chosen.indices]
         return compressed(sp.csr_array, chosen.data, indices, chosen.indptr, (chosen.shape[0], columns.size))
 
-    terms = []
-    for placed in part.terms:
-        assert local is not None
-        inside = local[placed.columns] >= 0
-        if inside.any():
-            kept = restrict(placed, inside) if is_separable(placed.term) else placed
-            terms.append(kept._replace(columns=local[kept.columns]))
     return Partition(
         part.c[by_column],
         part.lower[by_column],
@@ -266,8 +259,19 @@ def take(part: Partition, columns: np.ndarray, rows: np.ndarray) -> Partition:
         _select(part.rows, rows),
         T=None if part.T is None else _major(part.T, by_row),
         Q=None if part.Q is None else square(part.Q, by_column),
-        terms=tuple(terms),
+        terms=() if local is None else terms_on(part, local),
     )
+
+
+def terms_on(part: Partition, place: np.ndarray) -> tuple[Placed, ...]:
+    """The terms of the columns that have a new `place`, which is -1 for the others."""
+    terms = []
+    for placed in part.terms:
+        inside = place[placed.columns] >= 0
+        if inside.any():
+            kept = restrict(placed, inside) if is_separable(placed.term) else placed
+            terms.append(kept._replace(columns=place[kept.columns]))
+    return tuple(terms)
 
 
 def _index(chosen: np.ndarray) -> Any:

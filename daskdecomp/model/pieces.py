@@ -52,20 +52,30 @@ def components(n: int, rows: Any = None, symmetric: Any = None) -> tuple[int, np
     return _number(parent), parent
 
 
-def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of pieces, and the piece of each column and row, in order of first columns.
-
-    A row without entries joins the piece of the row before it.
-    """
+def _tied_by_objective(part: Partition) -> np.ndarray:
     parent = np.arange(part.n, dtype=np.int32)
-    for matrix in (part.E, part.Q):
-        if matrix is not None:
-            join_rows(parent, matrix.indptr, matrix.indices)
+    if part.Q is not None:
+        join_rows(parent, part.Q.indptr, part.Q.indices)
     for placed in part.terms:
         if isinstance(placed.term, GroupL2):
             join_rows(parent, np.r_[0, np.cumsum(placed.term.size)].astype(np.int32), placed.columns)
         elif not isinstance(placed.term, Elementwise):
             join_rows(parent, np.array([0, placed.columns.size], np.int32), placed.columns)
+    return parent
+
+
+def tied_columns(part: Partition) -> np.ndarray:
+    """Label the sets of columns that no cut through rows can part."""
+    _number(parent := _tied_by_objective(part))
+    return parent
+
+
+def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of pieces, and the piece of each column and row, in order of first columns.
+
+    A row without entries joins the piece of the row before it.
+    """
+    join_rows(parent := _tied_by_objective(part), part.E.indptr, part.E.indices)
     count = _number(parent)
     if part.E.nnz == 0:
         return count, parent, np.zeros(part.p, np.int32)

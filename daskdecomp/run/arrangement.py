@@ -62,8 +62,7 @@ class Arranger:
             return Arrangement(shown if self._detection is None else self._recut(None), presolve)
         with nodes.damaged(location, "zarr.json"):
             structure = Structure(*(np.array(lines, np.int64) for lines in cut))
-        sizes = shown.n_rows, shown.n_variables
-        fits = all(((lines >= 0) & (lines < size)).all() for lines, size in zip(structure, sizes, strict=True))
+        fits = structure.within(shown.n_rows, shown.n_variables)
         return Arrangement(self._recut(structure) if fits and is_flat(shown) else shown, presolve)
 
     def _recut(self, structure: Structure | None) -> Catalog:

@@ -62,6 +62,8 @@ class Driver:
     def __init__(self, engine: Engine, shown: Catalog, options: Options, watch: Watch) -> None:
         self.engine, self.catalog, self.options = engine, engine.catalog, options
         self._shown, self._watch = shown, watch
+        self._recut = self.catalog is not shown and not self.catalog.subdivisions
+        """Whether the root's coupling rows and shared variables may be others than the user's."""
         self._started = self._origin = time.monotonic()
         self._announced = self._losses = 0
         self._checked: tuple[Any, Confirmed] | None = None
@@ -155,7 +157,7 @@ class Driver:
         catalog, sizes = self.catalog, answers.vector_sizes(self.catalog)
         vectors = {name: earlier._vectors[name] for name, size in sizes.items() if earlier._vectors[name].size == size}
         root = answers.scatter(self.engine, "warm", vectors, catalog.sense)
-        if catalog is not self._shown:
+        if self._recut:
             return root
         if earlier.prices.size == catalog.n_coupling and "row_duals" not in vectors:
             root.y[: catalog.n_coupling] = catalog.sense * earlier.prices
@@ -281,7 +283,7 @@ class Driver:
         if "certificate" not in more:
             vectors["reduced_costs"] = answers.gather(engine, "reduced", reduced_costs(engine, root), 1.0, ["x"])["x"]
         prices, shared = catalog.sense * root.y[: catalog.n_coupling] + 0.0, root.x[: catalog.n_shared]
-        if catalog is not self._shown:
+        if self._recut:
             rows, columns = structure_of(self._shown)
             prices, shared = vectors["row_duals"].take(rows), vectors["x"].take(columns)
         small = {

@@ -19,6 +19,7 @@ from daskdecomp.model.catalog import Summary
 from daskdecomp.model.flattening import is_flat, structure_of
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.result import Record, history_array, history_from
+from daskdecomp.run import subdividing
 from daskdecomp.store import nodes
 from daskdecomp.store.bundle import Arrays, write_bundle
 from daskdecomp.store.checkpoints import Checkpoints, partition_path
@@ -61,7 +62,7 @@ class Saver:
 
     def _open(self) -> Checkpoints | None:
         if self._checkpoints is None and self._location is not None:
-            recipe: dict[str, Any] = {"presolve": self._presolve}
+            recipe: dict[str, Any] = {"presolve": self._presolve} | subdividing.recipe(self.engine.catalog.subdivisions)
             if is_flat(self.engine.catalog):
                 recipe["cut"] = [lines.tolist() for lines in structure_of(self.engine.catalog)]
             # A reader that knows no presolve then refuses the checkpoint, and does not misread it.

@@ -6,13 +6,14 @@ Presolve depends on costs and bounds, so an analysis is found by the matrices th
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.flat import Subdivision
 from daskdecomp.model.partition import Partition, nbytes
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ class Analyses:
 
     def __init__(self) -> None:
         self._known: dict[bytes, BlockSystem] = {}
+        self.subdivisions: dict[Any, Mapping[int, Subdivision]] = {}
+        """How large Blocks were cut further, by what was asked for."""
 
     def __reduce__(self) -> tuple:
         return Analyses, ()

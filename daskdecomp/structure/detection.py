@@ -16,14 +16,12 @@ from daskdecomp.model.assembly import Packer
 from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.watch import heed
-from daskdecomp.structure.partitioning import partition
+from daskdecomp.structure.partitioning import PARTITIONING, partition
 from daskdecomp.structure.pricing import Price, coupling_cost, dense_coupling_cost, price, scheduling_cost, speedup
 from daskdecomp.structure.sweep import natural_blocks
 
 # Cutting a block multiplies its vector work and solves by at least the first, and its factorisation by the second.
 _CUT_VECTORS, _CUT_FACTOR = 1.1, 2.0
-# Finding and counting an even cut, for each entry of the matrix, shared among the iterations that repay it.
-_PARTITIONING = 250.0
 # A candidate within this factor of what one block costs at the very least is taken without counting that.
 _NEAR_ENOUGH = 1.15
 # Natural blocks give `prices` a meaning. So users see them, unless the best cut has fewer links, or their links alone
@@ -93,7 +91,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         cuts.insert(0, natural := natural if natural.price else priced(natural))
     parts, spent = _parts(whole.catalog, cores, partition_bytes), 0.0
     while parts > 1 and whole.price:
-        spent += _PARTITIONING * model.A.nnz
+        spent += PARTITIONING * model.A.nnz
         work = _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
         if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
             break

@@ -4,6 +4,8 @@ Rows and columns are the nodes of a bipartite graph. Dense ones are set aside an
 lines that cover all entries between parts then link them.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
@@ -13,32 +15,40 @@ from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.pieces import components
 from daskdecomp.runtime.watch import heed
 
+# Finding and counting an even cut, in operations for each entry, shared among the iterations that repay it.
+PARTITIONING = 250.0
 # A line is dense if it has this many entries, and this many times the mean.
 _DENSE, _ABOVE_MEAN = 100, 10
 
 
 def partition(model: FlatModel, parts: int) -> Structure:
-    """Columns that Q ties count as one node, which cannot be shared."""
-    count, tied = components(model.A.shape[1], symmetric=model.Q)
-    A = sp.csr_array(
-        (np.ones(model.A.nnz, bool), tied[model.A.indices], model.A.indptr.copy()), (model.A.shape[0], count)
-    )
-    A.sum_duplicates()
+    return links_between(model.A, components(model.A.shape[1], symmetric=model.Q)[1], (), parts)
+
+
+def links_between(rows: sp.csr_array, tied: np.ndarray, pinned: Iterable[np.ndarray], parts: int) -> Structure:
+    """Columns with one label in `tied` count as one node. Such a node cannot be shared, nor can a `pinned` column."""
     sizes = np.bincount(tied)
-    row_part, column_part = _parts(A, sizes, parts)
+    A = sp.csr_array((np.ones(rows.nnz, bool), tied[rows.indices], rows.indptr.copy()), (rows.shape[0], sizes.size))
+    A.sum_duplicates()
+    fixed = sizes > 1
+    for columns in pinned:
+        fixed[tied[columns]] = True
+    row_part, column_part = _parts(A, sizes, fixed, parts)
     heed()
     entries = A.tocoo()
     between = row_part[entries.row] != column_part[entries.col]
     coupling = np.zeros(A.shape[0], bool)
-    coupling[entries.row[between & (sizes[entries.col] > 1)]] = True
+    coupling[entries.row[between & fixed[entries.col]]] = True
     between &= ~coupling[entries.row]
-    rows, columns = _cover(sp.csr_array((entries.data[between], (entries.row[between], entries.col[between])), A.shape))
-    return Structure(np.flatnonzero(coupling | rows), np.flatnonzero(columns[tied]))
+    linking, columns = _cover(
+        sp.csr_array((entries.data[between], (entries.row[between], entries.col[between])), A.shape)
+    )
+    return Structure(np.flatnonzero(coupling | linking), np.flatnonzero(columns[tied]))
 
 
-def _parts(A: sp.csr_array, sizes: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
+def _parts(A: sp.csr_array, sizes: np.ndarray, fixed: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """The part of each row and column. A line outside the graph takes that of a line that crosses it."""
-    columns = np.flatnonzero(~_dense(np.bincount(A.indices, minlength=A.shape[1])) | (sizes > 1))
+    columns = np.flatnonzero(~_dense(np.bincount(A.indices, minlength=A.shape[1])) | fixed)
     thin = A[:, columns]
     lengths = np.diff(thin.indptr)
     rows = np.flatnonzero((lengths > 1) & ~_dense(lengths))

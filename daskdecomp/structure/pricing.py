@@ -63,9 +63,9 @@ def _sparse_coupling_cost(size: float, pairs: float) -> float:
 def _unnested_cost(catalog: Catalog) -> float:
     """That of the cheapest way to hold the whole coupling system on the client."""
     root, summaries = catalog.root, [entry.summary for entry in catalog.entries]
-    size = float(root.n + catalog.n_coupling + np.count_nonzero(np.diff(root.E.indptr)[catalog.n_coupling :] > 1))
+    size = float(root.n + catalog.n_linking + np.count_nonzero(np.diff(root.E.indptr)[catalog.n_linking :] > 1))
     pairs = size + root.E.nnz + sum(summary.border_pairs for summary in summaries)
-    iterative = math.inf if catalog.n_shared else _CG_ENTRY * sum(summary.entries for summary in summaries)
+    iterative = math.inf if root.n else _CG_ENTRY * sum(summary.entries for summary in summaries)
     return min(dense_coupling_cost(size), _sparse_coupling_cost(size, pairs), iterative)
 
 

@@ -93,7 +93,7 @@ class InteriorPoint(Method):
         recipe = Recipe(self._rewrite, self.settings.presolve)
         if recipe.presolve:  # it is done before any factor exists, so both can use the same room
             self.engine.require(presolve_bytes(self.engine.catalog), purpose=_FACTOR)
-        root, undo = recipe.apply(self.engine.catalog.root, self.engine.catalog.n_coupling)
+        root, undo = recipe.apply(self.engine.catalog.root, self.engine.catalog.n_linking)
         scales, presolved = start.equilibrate(self.engine, root, recipe)
         self._presolved = presolved or undo is not None
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
@@ -105,9 +105,10 @@ class InteriorPoint(Method):
         self._iterative = newton.system.form.kind == "cg"
         # Every block pushes on the shared variables and the coupling rows. With the barrier of a single block, their
         # bounds would block step after step, so they get a fixed share of the whole.
-        # A flat model's shared variables are wherever its cut fell, so they are treated as in one block.
+        # Links that are wherever a cut fell are treated as in one block.
         catalog = self.engine.catalog
         share = _COUPLING_BARRIER if not catalog.n_shared else 0.0 if is_flat(catalog) else _SHARED_BARRIER
+        share = 0.0 if catalog.subdivisions else share
         emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
         row_length = layout.row_length + np.max(totals.get("coupling entries", 0), initial=0)
         newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
