@@ -19,10 +19,10 @@ from daskdecomp.result import Record, Result
 from daskdecomp.run.arrangement import Arranger
 from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
-from daskdecomp.runtime.threads import local_threads
+from daskdecomp.run.subdividing import Subdivider, capacity_of
 from daskdecomp.runtime.watch import Stopped, Watch, watching
-from daskdecomp.store.location import locate
-from daskdecomp.structure.detection import NOMINAL_CORES
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import Location, locate
 
 
 def solve(
@@ -83,20 +83,30 @@ def solve(
     limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
     location = None if checkpoint is None else locate(checkpoint)
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
+    method = _resumed_method(method, location, shown.traits)
     catalog = arranger.for_method(method)
     name, client = select(method, catalog), active_client(client)
-    with reporter(progress, tol) as show, _deferring_interrupt(watch := Watch.for_solving(seconds, show)):
+    with contextlib.ExitStack() as cleanup:
+        show = cleanup.enter_context(reporter(progress, tol))
+        cleanup.enter_context(_deferring_interrupt(watch := Watch.for_solving(seconds, show)))
 
         def announce(record: Record) -> Any:
             show(record)
             return callback and callback(record)
 
         presolve = bool(presolve) and name == DEFAULT
-        if name == DEFAULT and location is not None and (saved := arranger.resuming(location)):
-            catalog, presolve = saved
-        elif name == DEFAULT:
-            with contextlib.suppress(Stopped), watching(watch):
-                catalog = arranger.for_cores(_cores(client), limit is not None)
+        if name == DEFAULT:
+            capacity = capacity_of(client, limit)
+            subdivider = cleanup.enter_context(contextlib.closing(Subdivider(shown, capacity, client, scratch)))
+            if location is not None and (saved := arranger.resuming(location)):
+                catalog, presolve = saved
+                catalog = subdivider.resume(location) if catalog is shown else catalog
+            else:
+                with contextlib.suppress(Stopped), watching(watch):
+                    if problem._detection is None:
+                        catalog = subdivider.choose(problem._analyses)
+                    else:
+                        catalog = arranger.for_cores(capacity.cores, limit is not None)
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
@@ -106,9 +116,11 @@ def solve(
             return Driver(engine, shown, options, watch).run()
 
 
-def _cores(client: Any) -> int:
-    """A cluster that has no workers yet will grow."""
-    return local_threads() if client is None else sum(client.nthreads().values()) or NOMINAL_CORES
+def _resumed_method(method: str, location: Location | None, traits: frozenset[str]) -> str:
+    """Under "auto", a checkpoint of a problem with GroupL2 goes on with the method that earlier releases chose."""
+    header = describe(location) if location is not None and isinstance(method, str) and method == "auto" else None
+    saved = str((header or {}).get("method")).split(" ")[0]
+    return saved if saved == "bosvs-accelerated" and "GroupL2" in traits else method
 
 
 def _number(value: Any, name: str) -> float:

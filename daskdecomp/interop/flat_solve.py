@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from daskdecomp.interop.resolving import Resolver
 from daskdecomp.model.arrays import INFINITE_BOUND, narrow
+from daskdecomp.model.cones import without_cone_rows
 from daskdecomp.model.flat import FlatModel
 from daskdecomp.model.matrices import checked_model
 from daskdecomp.result import Result
@@ -47,13 +48,15 @@ def solve_flat(model: FlatModel, options: dict[str, Any], resolver: Resolver | N
         row_upper=model.row_upper[kept],
         lower=lower.bounds,
         upper=upper.bounds,
+        cones=model.cones and model.cones.within(np.flatnonzero(kept)),
     )
-    result = (resolver or Resolver()).solve(smaller, options)
-    x, duals = result._vectors["x"].read(), np.zeros(kept.size)
+    result, rows = (resolver or Resolver()).solve_with_cones(smaller, options)
+    x, duals = result._vectors["x"].read(0, model.c.size), np.zeros(kept.size)
     if result.status == "infeasible":
-        duals[kept], gradient = result._vectors["certificate"].read(), 0.0
+        duals[kept], gradient = result._vectors["certificate"].read()[rows], 0.0
     else:
-        duals[kept], gradient = result._vectors["row_duals"].read(), model.c + (0 if model.Q is None else model.Q @ x)
+        duals[kept] = result._vectors["row_duals"].read()[rows]
+        gradient = model.c + (0 if model.Q is None else model.Q @ x)
     reduced = gradient - model.A.T @ duals
     reduced[np.isinf(np.where(reduced > 0, lower.bounds, upper.bounds))] = 0
     setters = np.where(reduced > 0, lower.rows, upper.rows)
@@ -68,7 +71,7 @@ def _as_bounds(model: FlatModel) -> tuple[np.ndarray, _Side, _Side]:
     A, kept, none = model.A, np.ones(model.A.shape[0], bool), np.full(model.c.size, -1)
     if not sp.issparse(A):
         return kept, _Side(model.lower, none), _Side(model.upper, none)
-    rows = np.flatnonzero(np.diff(A.indptr) == 1)
+    rows = np.flatnonzero(without_cone_rows(model.cones, np.diff(A.indptr), 0) == 1)
     columns, entries = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
     ends = model.row_lower[rows] / entries, model.row_upper[rows] / entries
     low, high = np.minimum(*ends), np.maximum(*ends)

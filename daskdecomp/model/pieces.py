@@ -52,16 +52,8 @@ def components(n: int, rows: Any = None, symmetric: Any = None) -> tuple[int, np
     return _number(parent), parent
 
 
-def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of pieces, and the piece of each column and row, in order of first columns.
-
-    A row without entries joins the piece of the row before it. The rows of a cone count as one.
-    """
-    parent, ends = np.arange(part.n, dtype=np.int32), part.E.indptr
-    if (cones := part.cones) is not None:
-        ends = ends.copy()
-        ends[1 + cones.rows] = np.repeat(ends[cones.first + cones.size], cones.size)
-    join_rows(parent, ends, part.E.indices)
+def _tied_by_objective(part: Partition) -> np.ndarray:
+    parent = np.arange(part.n, dtype=np.int32)
     if part.Q is not None:
         join_rows(parent, part.Q.indptr, part.Q.indices)
     for placed in part.terms:
@@ -69,6 +61,29 @@ def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
             join_rows(parent, np.r_[0, np.cumsum(placed.term.size)].astype(np.int32), placed.columns)
         elif not isinstance(placed.term, Elementwise):
             join_rows(parent, np.array([0, placed.columns.size], np.int32), placed.columns)
+    return parent
+
+
+def tied_columns(part: Partition) -> np.ndarray:
+    """Label the sets of columns that no cut through rows can part."""
+    parent = _tied_by_objective(part)
+    if part.cones is not None:
+        own = part.E[part.cones.rows]
+        join_rows(parent, own.indptr[np.r_[part.cones.starts, -1]], own.indices)
+    _number(parent)
+    return parent
+
+
+def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of pieces, and the piece of each column and row, in order of first columns.
+
+    A row without entries joins the piece of the row before it. The rows of a cone count as one.
+    """
+    ends = part.E.indptr
+    if (cones := part.cones) is not None:
+        ends = ends.copy()
+        ends[1 + cones.rows] = np.repeat(ends[cones.first + cones.size], cones.size)
+    join_rows(parent := _tied_by_objective(part), ends, part.E.indices)
     count = _number(parent)
     if part.E.nnz == 0:
         return count, parent, np.zeros(part.p, np.int32)

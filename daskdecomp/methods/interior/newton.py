@@ -9,7 +9,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
-from daskdecomp.kernels.cones.slacks import newton_form
+from daskdecomp.kernels.cones.slacks import Slacked, newton_form
 from daskdecomp.methods.coupling import CouplingSystem
 from daskdecomp.methods.interior import passes
 from daskdecomp.methods.interior.passes import Frame
@@ -38,7 +38,7 @@ class Newton:
     def __init__(self, engine: Engine, root: Partition, scale: Yardstick, softness: float) -> None:
         self.engine, self.root, self.scale = engine, root, scale
         self.frame = Frame(root.n, root.n + root.p, scale.unit, softness)
-        self.system = CouplingSystem(engine, newton_form(root))
+        self.system = CouplingSystem(engine, newton_form(root), nests=not isinstance(root, Slacked))
         self.slots: dict[str, Any] = {}
         self.accuracy = 0.0
         """The error at which an iterative solve may stop."""
@@ -61,7 +61,8 @@ class Newton:
         point = side.point()
         side = self.round(passes.factorise, self.system.form, point, reg, move)
         found = root_products(self.root, point, side.totals)
-        self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg._replace(floor=0.0), False))
+        reg = reg if self.system.exposed else reg._replace(floor=0.0)
+        self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg, False))
         verdict = quality(side.totals, self.scale)
         self.objective_size = self.scale.objective_size(verdict.objective)
         return verdict, side.totals["complementarity"]

@@ -40,8 +40,10 @@ def presolve_bytes(catalog: Catalog) -> float:
 
 def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
     part.drop("model", "undo", "planned")
-    if recipe == Recipe(split_l1, True) and (prepared := take_prepared(part.data)):
+    as_priced = recipe == Recipe(split_l1, True) and not {"L1", "GroupL2"} & set(part.entry.summary.traits)
+    if as_priced and (prepared := take_prepared(part.data)):
         (model, undo), part["planned"] = prepared.reduced or (part.data, None), prepared.system
+        model = with_slacks(model)
     else:
         model, undo = recipe.apply(part.data)
     if model is not part.data:
