@@ -6,9 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.block import with_columns, with_rows
-from daskdecomp.model.cones import SECOND_ORDER, consecutive, joined
+from daskdecomp.model.cones import EXPONENTIAL, POWER, SECOND_ORDER, consecutive, joined
 from daskdecomp.model.partition import Partition, Placed
 from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
+
+# If in a cone of this kind this entry is 0, then this one is 0 (None: all), these are at most 0, and the rest at least 0.
+_FACES = (
+    (SECOND_ORDER, 0, None, ()),
+    (EXPONENTIAL, 1, 1, (0,)),
+    (EXPONENTIAL, 2, 1, (0,)),
+    (POWER, 0, 2, ()),
+    (POWER, 1, 2, ()),
+)
 
 
 def split_l1(part: Partition) -> Partition:
@@ -75,13 +84,29 @@ def recession(part: Partition) -> Partition:
 
 def steepest_ray(part: Partition, logarithms: float = 0.0) -> Partition:
     """The problem of the best direction in the unit box; `logarithms` rewards moving along them."""
-    cone = recession(part)
+    cone = _on_faces(recession(part))
     c = cone.c.copy()
     for term, columns, _ in cone.terms:
         if isinstance(term, NegLog):
             np.subtract.at(c, columns, logarithms)
     terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1 | GroupL2))
     return split_l1(replace(cone, c=c, lower=np.maximum(cone.lower, -1), upper=np.minimum(cone.upper, 1), terms=terms))
+
+
+def _on_faces(part: Partition) -> Partition:
+    """A constant entry is 0 along a ray. Where that leaves a cone no interior, it is replaced by that face's rows."""
+    if (cones := part.cones) is None:
+        return part
+    moves = abs(part.E) @ (part.lower < part.upper) + (0 if part.T is None else np.diff(part.T.indptr)) > 0
+    lower, upper, flat = part.row_lower.copy(), part.row_upper.copy(), np.zeros(cones.size.size, bool)
+    for kind, still, zero, negative in _FACES:
+        own = cones.kind == kind
+        own[own] = ~moves[cones.first[own] + still]
+        flat |= own
+        upper[cones.chosen(own).rows if zero is None else cones.first[own] + zero] = 0
+        for entry in negative:
+            lower[cones.first[own] + entry], upper[cones.first[own] + entry] = -np.inf, 0
+    return replace(part, row_lower=lower, row_upper=upper, cones=None if flat.all() else cones.chosen(~flat))
 
 
 def _cone(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

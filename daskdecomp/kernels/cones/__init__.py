@@ -37,8 +37,11 @@ class Barrier(Protocol):
     def scale(self, batch: Batch, s: np.ndarray, z: np.ndarray, values: np.ndarray, d: np.ndarray) -> None:
         """C by rows, and d: the step is C t, and the Hessian in t is diag(1 / d)."""
 
-    def crossing(self, batch: Batch, move: tuple, least: float) -> float:
-        """The inverse of the length at which s or z leaves its cone, if that exceeds `least`."""
+    def crossing(self, batch: Batch, move: tuple, least: float, margin: float) -> float:
+        """The inverse of the length at which s or z leaves its cone, if that exceeds `least`.
+
+        With a `margin`, z must also stay above that share of the multiple of the shadow that has its product with s.
+        """
 
     def correct(self, batch: Batch, move: tuple, length: float, barrier: float, out: Any, work: Any) -> None:
         """With no `length`, Mehrotra's second-order term. Else Gondzio's corrector, for a step of that length."""

@@ -17,6 +17,7 @@ DEGREE, SPARE = 3, 0
 _CENTRAL = 1e-3
 # Searches along a line end within this share.
 _PRECISION = 1e-4
+_BACKTRACKS = 14
 
 
 def pattern(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -101,12 +102,27 @@ def _entering(p: Triple, step: Triple, alpha: float, least: float) -> float:
 
 
 @exact_kernel
-def crossing(batch: Batch, move: tuple, least: float) -> float:
+def _is_central(s: Triple, z: Triple, alpha: float, margin: float) -> bool:
+    return _inside(_mirrored(plus(z, -margin * dot(s, z) / DEGREE, _shadow(s, alpha)), alpha), alpha)
+
+
+@exact_kernel
+def crossing(batch: Batch, move: tuple, least: float, margin: float) -> float:
     s, z, ds, dz = move
     for k in range(batch.alpha.size):
         alpha = batch.alpha[k]
         least = _entering(triple(s, k), triple(ds, k), alpha, least)
         least = _entering(_mirrored(triple(z, k), alpha), _mirrored(triple(dz, k), alpha), alpha, least)
+    for k in range(batch.alpha.size if margin else 0):
+        alpha, point, force, least = batch.alpha[k], triple(s, k), triple(z, k), max(least, 0.99)
+        share = margin
+        for turn in range(_BACKTRACKS):
+            length = min(0.99 / least, 1.0)
+            if _is_central(plus(point, length, triple(ds, k)), plus(force, length, triple(dz, k)), alpha, share):
+                break
+            while share > 1e-8 and not _is_central(point, force, alpha, 1.5 * share):
+                share /= 2
+            least *= 1 + 0.01 * 1.5**turn
     return least
 
 

@@ -123,7 +123,8 @@ def _crossing(p: np.ndarray, step: np.ndarray, m: int) -> float:
 
 
 @exact_kernel
-def crossing(batch: Batch, move: tuple, least: float) -> float:
+def crossing(batch: Batch, move: tuple, least: float, margin: float) -> float:
+    """This scaling is good anywhere in the cone, so it needs no margin."""
     s, z, ds, dz = move
     for k in range(batch.alpha.size):
         first, m = _span(batch, k)

@@ -17,6 +17,10 @@ from daskdecomp.kernels.products import multiply, multiply_transposed
 _LEAST_CROSSING = 0.5
 # A spare row has so small a scale that it is neither regularised nor softened.
 _RIGID = 1e-15
+import os
+_PROXIMAL = float(os.environ.get("PROX", 1e-9))
+_SMALLEST = float(os.environ.get("SMALL", 1e-4))
+_NEIGHBOURHOOD = float(os.environ.get("BETA", 0.1))
 
 
 class Scaling(NamedTuple):
@@ -92,8 +96,11 @@ class ConeSide:
             kind.barrier.scale(batch, s[own], z[own], values[run.first_value :], d[self.columns][own])
         self.slots["scaling"] = Scaling(values, multiply_transposed(self.slacks.basis(values), self.shadow(s)), drift)
 
-    def linearise(self, lin: Linearisation, reg: Regularisation) -> None:
-        """Mend the slacks' share, in place. The leash pulls them towards the apex."""
+    def linearise(self, lin: Linearisation, reg: Regularisation, forces: np.ndarray) -> None:
+        """Mend `lin` in place. The leash pulls the slacks towards the apex. `forces` sums |E_ij y_i| by column."""
+        own = slice(self.columns.start)
+        sizes = np.abs(self.slots["iterate"].x[own]) + _SMALLEST * reg.x_size * np.abs(self.slots["layout"].scale[own])
+        lin.d[own] /= 1 + lin.d[own] * (_PROXIMAL * forces[own] / sizes)
         (s, z), y = self.pair, self.slots["iterate"].y[self.slacks.rows]
         force = y + reg.barrier / reg.leash * self.slacks.centre / self.units
         self.scale(s, z, lin.d, force - z)
@@ -119,10 +126,10 @@ class ConeSide:
         ds[self.slacks.spare] = dz[self.slacks.spare] = 0
         return *self.pair, ds, dz
 
-    def crossing(self, move: tuple[np.ndarray, ...]) -> float:
-        least = _LEAST_CROSSING
+    def crossing(self, move: tuple[np.ndarray, ...], guarded: bool) -> float:
+        least, margin = _LEAST_CROSSING, _NEIGHBOURHOOD * guarded
         for kind, batch, own in self.slacks.each():
-            least = kind.barrier.crossing(batch, tuple(vector[own] for vector in move), least)
+            least = kind.barrier.crossing(batch, tuple(vector[own] for vector in move), least, margin)
         return least
 
     def corrector(self, move: tuple[np.ndarray, ...], length: float = 0.0, barrier: float = 0.0) -> np.ndarray:

@@ -161,7 +161,7 @@ class InteriorPoint(Method):
 
         predictor = newton.predict()
         centring = self._centring(predictor, last_length=state.trail[-1, 4])
-        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm)
+        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm or self._conic)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()

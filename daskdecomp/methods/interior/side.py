@@ -103,7 +103,7 @@ class Side:
             self.layout, it, self.slots["origin"], slope.gradient, diagonal, found, reg
         )
         if self.cones:
-            self.cones.linearise(lin, reg)
+            self.cones.linearise(lin, reg, found.pull[1])
         self.slots["linearisation"] = lin
         self.totals.add("complementarity", float(np.dot(it.s, it.z)))
         return row_diagonal
@@ -125,7 +125,7 @@ class Side:
         found = steps.reach(self.layout, self.iterate, step, aims, aim, out)
         if self.cones:
             s, z, ds, dz = move = self.cones.move(step)
-            found[:2] = np.maximum(found[:2], self.cones.crossing(move))
+            found[:2] = np.maximum(found[:2], self.cones.crossing(move, guarded=not out.size))
             found[2:] += ds @ z, s @ dz, ds @ dz
             if out.size:
                 out[self.cones.tail] = self.cones.corrector(move)
