@@ -29,8 +29,8 @@ _CAPITAL_COSTS = {
 _RUNNING_COSTS = {"wind": 1.5, "sun": 0.1, "gas": 65.0, "discharge": 0.5, "turbine": 3.0}
 _BATTERY_HOURS = 4.0
 _TONNES_PER_MWH = 0.4
-# The CO2 limit lets gas meet this share of the mean demand. Less builds more storage.
-_GAS_SHARE = 0.02
+# The CO2 limit lets gas meet this share of the mean demand. Less builds more storage, and takes more iterations.
+_GAS_SHARE = 0.06
 # The weight in a partition of one hour at one node.
 _BYTES_EACH = 5800
 
