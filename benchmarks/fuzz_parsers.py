@@ -106,8 +106,8 @@ def read(parser: str, path: Path, blocks_model: FlatModel, rng: random.Random) -
             assert np.isin(indices, np.arange(size)).all()
     elif parser == "smps":
         program = read_smps(path, scenarios=rng.choice((None, 5)))
-        check_model(program.first)
-        for batch in itertools.islice(program.batches(), 2):
+        check_model(program.core)
+        for batch in (program.root(), *itertools.islice(program.batches(), 2)):
             for matrix in (batch.E, batch.T):
                 matrix.check_format()
                 check_sides(batch.row_lower, batch.row_upper, matrix.shape[0])

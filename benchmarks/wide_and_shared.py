@@ -52,7 +52,7 @@ def within_limit(args, store):
 
 def sampling_error(args, result):
     model, costs = read_smps(args.path, args.scenarios), []
-    start, width, x = model.first.c.size, len(model.second_column_names), result.x
+    start, width, x = model.stages[0].n_columns, model.stages[1].n_columns, result.x
     for batch in model.batches():
         own = x[start : start + batch.c.size].compute()
         costs.append(args.scenarios * (batch.c * own).reshape(-1, width).sum(axis=1))
@@ -62,11 +62,11 @@ def sampling_error(args, result):
 
 def extensive_form(path):
     model = read_smps(path)
-    first, batches = model.first, list(model.batches())
+    first, batches = model.root(), list(model.batches())
     second = [sp.vstack([batch.T for batch in batches]), sp.block_diag([batch.E for batch in batches])]
     names = ("c", "row_lower", "row_upper", "lower", "upper")
     vectors = {name: np.concatenate([getattr(stage, name) for stage in (first, *batches)]) for name in names}
-    return FlatModel(A=sp.block_array([[first.A, None], second], format="csr"), offset=first.offset, **vectors)
+    return FlatModel(A=sp.block_array([[first.E, None], second], format="csr"), offset=model.core.offset, **vectors)
 
 
 def entrant(solver, path):

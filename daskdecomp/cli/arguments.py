@@ -91,7 +91,7 @@ def _reading(parser: argparse.ArgumentParser, what: str = _PROBLEM) -> Any:
     group = parser.add_argument_group("reading a model file")
     group.add_argument("--dec", metavar="FILE", help="a block file (default: detect the structure)")
     group.add_argument("--relax-integers", action="store_true", help="treat integer variables as continuous")
-    group.add_argument("--scenarios", type=whole, metavar="N", help="sample this many scenarios of an SMPS model")
+    group.add_argument("--scenarios", type=whole, metavar="N", help="sample this many scenarios of a two-stage model")
     group.add_argument("--seed", type=whole, metavar="S", help="the seed of that sample (default: 0)")
     group.add_argument("--partition-size", metavar="SIZE", help="the size of a unit of work, such as 16MB")
     return group

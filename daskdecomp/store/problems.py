@@ -101,7 +101,7 @@ class StoreSink:
     def commit(self, catalog: Catalog) -> None:
         """Write the root, and then the header that makes the store whole."""
         arrays, values = codec.encode(catalog.root)
-        names = json.dumps([catalog.column_names, catalog.row_names]).encode()
+        names = json.dumps([catalog.column_names, catalog.row_names], default=list).encode()
         arrays |= {"block_starts": catalog.block_starts, "names": np.frombuffer(names, np.uint8)}
         root = write_bundle(self.location, f"{self.generation}/root", arrays, values)
         content = {name: int(getattr(catalog, name)) for name in _SIZES} | {

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from daskdecomp import Problem
 from daskdecomp.errors import InputError
 from daskdecomp.formats import scenarios
 from daskdecomp.formats.smps import read_smps
@@ -25,19 +26,20 @@ def joined(program):
 
 
 def extensive_optimum(program):
-    first, second = program.first, joined(program)
+    first, second = program.root(), joined(program)
     both = {name: np.concatenate([getattr(first, name), second[name]]) for name in second if name not in ("E", "T")}
-    A = sp.block_array([[first.A, None], [second["T"], second["E"]]], format="csc")
+    A = sp.block_array([[first.E, None], [second["T"], second["E"]]], format="csc")
     rows = LinearConstraint(A, both["row_lower"], both["row_upper"])
-    return milp(both["c"], constraints=rows, bounds=Bounds(both["lower"], both["upper"])).fun + first.offset
+    return milp(both["c"], constraints=rows, bounds=Bounds(both["lower"], both["upper"])).fun + program.core.offset
 
 
 @pytest.mark.parametrize("batch_size", [1, 12, 100_000])
 def test_independent_entries_and_blocks(samples, monkeypatch, batch_size):
     monkeypatch.setattr(scenarios, "BATCH_SIZE", batch_size)
     program = read_smps(samples / "stall.cor")
-    assert (program.first.column_names, program.first.row_names) == (["buy"], ["budget"])
-    assert (program.second_column_names, program.second_row_names) == (["sell", "dump"], ["stock", "demand"])
+    problem = Problem.read(samples / "stall.cor")
+    assert problem.column_names[:4] == ["buy", "sell@0", "dump@0", "sell@1"]
+    assert problem.row_names[:4] == ["budget", "stock@0", "demand@0", "stock@1"]
     assert program.n_scenarios == 4
     parts = joined(program)
     weights = np.repeat([0.25 * 0.6, 0.25 * 0.4, 0.75 * 0.6, 0.75 * 0.4], 2)
@@ -114,9 +116,9 @@ def test_the_other_files_are_found(tmp_path, write):
 @pytest.mark.parametrize(
     ("name", "old", "new", "line", "message"),
     [
-        ("stall.tim", "ENDATA", " dump demand LAST\nENDATA", 5, "only two-stage"),
+        ("stall.tim", "ENDATA", " dump demand LATER\nENDATA", 5, "declared twice"),
         ("stall.tim", "sell", "sale", 4, "unknown column"),
-        ("stall.tim", "stock ", "demand", 5, "in first-stage row 'stock'"),
+        ("stall.tim", "stock ", "demand", 5, "in row 'stock' of the earlier period 'NOW'"),
         ("tree.tim", "    dump      LATER\n", "", 13, "'dump' belongs to no period"),
         ("stall.sto", "ENDATA\n", "", 11, "cut short"),
         ("stall.sto", "INDEP         DISCRETE", "INDEP NORMAL", 2, "must be DISCRETE"),
