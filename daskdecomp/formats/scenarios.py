@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +14,7 @@ from daskdecomp.model.block import Block, to_partition
 from daskdecomp.model.catalog import Catalog, Names
 from daskdecomp.model.flat import FlatModel
 from daskdecomp.model.partition import Partition, as_positions
-from daskdecomp.model.terms import Linear, Quadratic
+from daskdecomp.model.terms import Linear, Quadratic, Term
 from daskdecomp.runtime.watch import heed
 
 BATCH_SIZE = 100_000  # columns plus rows
@@ -40,6 +40,9 @@ class Batch:
     T: sp.csr_array
     columns: np.ndarray
     rows: np.ndarray
+
+    def block(self, objective: Term) -> Block:
+        return Block(objective, None, (self.lower, self.upper), (self.E, self.row_lower, self.row_upper))
 
 
 class _Layout(NamedTuple):
@@ -89,19 +92,21 @@ class Program:
         """The user's Blocks are the subtrees under the first stage."""
         first, top, sense = self.stages[0], self.root(packer.partition_bytes), -1.0 if self.core.maximize else 1.0
 
-        def partition(batch: Batch, objective: Any, index: int, T: Any = None) -> Partition:
-            rows = batch.E, batch.row_lower, batch.row_upper
-            part = to_partition(Block(objective, None, (batch.lower, batch.upper), rows, T), index, top.c.size)
-            return replace(part, columns=as_positions(batch.columns), rows=as_positions(batch.rows))
-
-        objective: Any = Linear(sense * top.c)
+        objective: Term = Linear(sense * top.c)
         if self.core.Q is not None:
             Q = sense * self.core.Q[first.columns][:, first.columns]
             Q.resize(top.c.size, top.c.size)
             objective += Quadratic(Q)
-        root, batches = partition(top, objective, -1), self.batches(packer.partition_bytes)
-        # Partitions count from the end of the first stage, as those do that checkpoints refer to.
-        parts = (partition(b, Linear(sense * b.c), 0, b.T).shifted(-first.n_columns, -first.n_rows) for b in batches)
+        root = to_partition(top.block(objective), -1)
+        root = replace(root, columns=as_positions(top.columns), rows=as_positions(top.rows))
+
+        def partition(batch: Batch) -> Partition:
+            """Positions count from the end of the first stage, since checkpoints know partitions by their digests."""
+            part = to_partition(replace(batch.block(Linear(sense * batch.c)), shared=batch.T), 0, root.n)
+            columns, rows = batch.columns - first.n_columns, batch.rows - first.n_rows
+            return replace(part, columns=as_positions(columns), rows=as_positions(rows))
+
+        parts = map(partition, self.batches(packer.partition_bytes))
         return Catalog(
             root,
             [entry.shifted(first.n_columns, first.n_rows) for entry in packer.entries(parts)],
