@@ -24,7 +24,7 @@ from daskdecomp.model.partition import (
 
 
 def subdivided(catalog: Catalog, plans: Mapping[int, Subdivision], sink: Sink) -> Catalog:
-    """`plans` is keyed by partition. Those must have no auxiliaries, and only Elementwise terms on columns that leave."""
+    """The partitions in `plans` have no auxiliaries, and only Elementwise terms on the columns that leave."""
     root, entries, linking = catalog.root, [], catalog.n_coupling
     for index, entry in enumerate(catalog.entries):
         if index not in plans:
