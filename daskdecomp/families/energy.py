@@ -40,7 +40,7 @@ _BALANCES = (
     {"battery": 1, "charge": -0.95, "discharge": 1 / 0.95},
     {"hydrogen": 1, "electrolysis": -0.68, "turbine": 1 / 0.55},
 )
-_CARRIED = ({}, {"battery": -0.9999}, {"hydrogen": -1})
+_CARRIED: tuple[dict[str, float], ...] = ({}, {"battery": -0.9999}, {"hydrogen": -1})
 # The rows that follow them, each as: weight * variable <= capacity. The weather scales the first two capacities.
 _LIMITS = (
     (1, "wind", "wind"),
