@@ -15,6 +15,8 @@ from daskdecomp.model.packing import LARGEST, SMALLEST
 _SUBTREE_SHARE = 1 / 4
 # The most of the tree that may join the first stage in the root, which is held whole. Less makes subtrees larger.
 _ROOT_SHARE = 1 / 20
+# Names made at once. More is faster in order, and slower out of it.
+_PAGE = 4096
 
 ByStage = list[np.ndarray]
 """For each stage, a value for each of its nodes, or for some of them."""
@@ -78,19 +80,20 @@ class TreeNames(LazyNames):
     def __init__(self, names: list[list[str]], starts: ByStage) -> None:
         super().__init__(sum(len(own) * nodes.size for own, nodes in zip(names, starts, strict=True)), self._at)
         self._names, self._starts = names, starts
-        self._recent: tuple[range, list[str], str] = range(0), [], ""
+        self._held: tuple[int, dict[int, str]] = -1, {}
 
     def _at(self, position: int) -> str:
-        """Names are mostly read in order, so the last node is remembered."""
-        span, names, suffix = self._recent
-        if position not in span:
-            span, names, suffix = self._recent = self._node(position)
-        return names[position - span.start] + suffix
+        """Names are mostly read in order, so they are made a page at a time."""
+        held, number = self._held, position // _PAGE
+        if held[0] != number:
+            held = self._held = number, self._between(number * _PAGE, (number + 1) * _PAGE)
+        return held[1][position]
 
-    def _node(self, position: int) -> tuple[range, list[str], str]:
-        for stage in reversed(range(len(self._names))):
-            k = int(self._starts[stage].searchsorted(position, "right")) - 1
-            start, names = int(self._starts[stage][k]), self._names[stage]
-            if start <= position < start + len(names):
-                return range(start, start + len(names)), names, f"@{k}" if stage else ""
-        raise IndexError(position)
+    def _between(self, start: int, stop: int) -> dict[int, str]:
+        found: dict[int, str] = {}
+        for stage, (names, starts) in enumerate(zip(self._names, self._starts, strict=True)):
+            first, last = starts.searchsorted([start - len(names) + 1, stop])
+            for k, at in enumerate(starts[first:last].tolist(), int(first)):
+                suffix, skipped = f"@{k}" if stage else "", max(start - at, 0)
+                found.update(enumerate([name + suffix for name in names[skipped : stop - at]], at + skipped))
+        return found

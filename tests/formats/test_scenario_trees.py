@@ -8,7 +8,7 @@ import pytest
 from random_trees import RandomTree, optimum
 
 import daskdecomp as ddc
-from daskdecomp.formats import scenarios
+from daskdecomp.formats import scenario_tree, scenarios
 from daskdecomp.formats.scenario_tree import Tree
 from daskdecomp.model.flattening import flatten
 
@@ -25,6 +25,7 @@ def test_every_cut_is_the_deterministic_equivalent(tmp_path, monkeypatch, seed):
     tree = RandomTree(seed, SECTIONS[seed % 5])
     path, (columns, rows, c, A, rhs, upper) = tree.write(tmp_path), tree.equivalent()
     monkeypatch.setattr(scenarios, "BATCH_SIZE", [30, 100, 100_000][seed % 3])
+    monkeypatch.setattr(scenario_tree, "_PAGE", [3, 4096][seed % 2])
     for size in (None, 6000):
         problem = ddc.Problem.read(path, partition_size=size)
         model = flatten(problem._catalog)
