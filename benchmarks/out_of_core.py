@@ -3,6 +3,7 @@
     python benchmarks/out_of_core.py dense_coupling --gigabytes 8 --limit 1GB
     python benchmarks/out_of_core.py dense_coupling --gigabytes 8 --limit 1GB --workers 2
     python benchmarks/out_of_core.py allocation --variables 100e6 --limit 2GB
+    python benchmarks/out_of_core.py energy_system --variables 10e6 --limit 2GB
 
 With --workers the limit is each worker's. The exit code is 0 if the answer is optimal and verified, the limit
 held, and no worker was restarted.
@@ -32,6 +33,8 @@ def peak_bytes() -> int:
 def generate(family: str, variables: float, rows: int | None, store: Path | None) -> ddc.Problem:
     if family == "allocation":
         return ddc.families.allocation(int(variables) // 8, rows or 200, store=store)
+    if family == "energy_system":
+        return ddc.families.energy_system(10, int(variables) // 100, store=store)
     return ddc.families.dense_coupling(int(variables), rows or 500, store=store)
 
 
@@ -64,7 +67,7 @@ def run(options: argparse.Namespace, folder: Path, client) -> dict:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("family", choices=["dense_coupling", "allocation"])
+    parser.add_argument("family", choices=["dense_coupling", "allocation", "energy_system"])
     parser.add_argument("--variables", type=float)
     parser.add_argument("--gigabytes", type=float, default=1, help="of dense coupling, if --variables is not given")
     parser.add_argument("--rows", type=int, help="coupling rows: 500 and 200 by default")
