@@ -92,7 +92,12 @@ def ours(family, variables):
         result = ddc.solve(problem := ddc.Problem.from_blocks(blocks, upper=upper), tol=TOL)
         result.x.compute()
         spent = time.perf_counter() - started, time.process_time() - cpu
-        return result.status == "optimal" and bool(ddc.verify(problem, result)), result.objective, result.iterations, *spent
+        return (
+            result.status == "optimal" and bool(ddc.verify(problem, result)),
+            result.objective,
+            result.iterations,
+            *spent,
+        )
 
     return run
 
@@ -164,7 +169,9 @@ def theirs(name, family, variables):
 
 def compare(family, variables, peers):
     right, objective, iterations, seconds, cpu = timed(ours, family, variables).value
-    print(f"{family}, {variables:,} variables: {seconds:.1f} s ({cpu:.1f} s of CPU), {iterations} iterations", flush=True)
+    print(
+        f"{family}, {variables:,} variables: {seconds:.1f} s ({cpu:.1f} s of CPU), {iterations} iterations", flush=True
+    )
     best = np.inf
     for name in peers:
         if importlib.util.find_spec(name.split()[0]) is None:

@@ -33,6 +33,7 @@ from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
 from daskdecomp.structure.analyses import Analyses
 from daskdecomp.structure.detection import Detection, detect, in_layout
+from daskdecomp.structure.quadratic_rows import as_cones
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 
@@ -166,6 +167,8 @@ class Problem:
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
             model = matrices.checked_model(model)
+            if model.quadratic_rows is not None:
+                model, structure = as_cones(model, structure, NOMINAL_CORES)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return cls._from_flat(model, structure, *where)

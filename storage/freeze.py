@@ -1,6 +1,7 @@
 """Write the frozen stores of a new format version.
 
     python storage/freeze.py storage/v1
+    python storage/freeze.py storage/v2 --cones
     python storage/freeze.py storage/files --battery NAME
 
 A released version's stores are never written again: tests/engine/test_frozen_stores.py shows by them that
@@ -46,6 +47,19 @@ def terms(store: Path) -> ddc.Problem:
     return ddc.Problem.from_blocks(blocks, 4, 4, store)
 
 
+def cones(store: Path) -> ddc.Problem:
+    """A cone of each kind, in a partition each."""
+    disc = ddc.SecondOrderCone(of=np.eye(3, 2, -1), shift=[1, 0, 0])
+    logarithm = ddc.ExponentialCone(of=[[1, 0], [0, 0], [0, 1]], shift=[0, 1, 0])
+    mean = ddc.PowerCone(0.5, of=np.eye(3, 2, -1), shift=[1, 0, 0])
+    blocks = [
+        ddc.Block(ddc.Linear([-3.0, -4.0]), cones=disc),
+        ddc.Block(ddc.Linear([-1.0, 0.0]), [[0.0, 1.0]], cones=logarithm),
+        ddc.Block(ddc.Linear([0.0, -1.0]), bounds=(None, 4), cones=mean),
+    ]
+    return ddc.Problem.from_blocks(blocks, upper=2, store=store, partition_size=1)
+
+
 def storage_file(path: Path) -> Path:
     """A battery over 24 hours, written as modelling tools do: free variables, and each bound as a row.
 
@@ -71,14 +85,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--battery", metavar="NAME", help="add a result and a checkpoint of a model file instead")
+    parser.add_argument("--cones", action="store_true", help="write only a problem with cones, and its runs")
     arguments = parser.parse_args()
     folder = arguments.folder
     if arguments.battery:
         return from_file(folder, arguments.battery)
     folder.mkdir(parents=True)
-    scenarios(folder / "scenarios.zarr")
-    terms(folder / "terms.zarr")
-    made = problem(folder / "problem.zarr")
+    if not arguments.cones:
+        scenarios(folder / "scenarios.zarr")
+        terms(folder / "terms.zarr")
+    made = (cones if arguments.cones else problem)(folder / "problem.zarr")
     ddc.solve(made, tol=1e-9).to_zarr(folder / "result.zarr")
     ddc.solve(made, tol=1e-9, checkpoint=folder / "checkpoint.zarr", max_iter=2)
 

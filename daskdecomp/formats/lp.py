@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from daskdecomp.formats.lp_model import AFTER_END, REPEATED_LABEL, UNUSED_COLUMN
 from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, SECTIONS, Tokens, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE, USER_CUTS
 from daskdecomp.formats.text import Numbers, Refusal, Source, as_bound, check_count, heeding
-from daskdecomp.model.flat import FlatModel
+from daskdecomp.model.flat import FlatModel, QuadraticRows
 
 _ROW_KINDS = {"<=": "L", ">=": "G", "=": "E"}
 _BOUND_KINDS = {"<=": "UP", ">=": "LO", "=": "FX"}
@@ -62,6 +63,7 @@ class _Parser:
         self.starts, self.indices, self.values = array("q", [0]), array("i"), array("d")
         self.row_lower, self.row_upper = array("d"), array("d")
         self.hessian: dict[tuple[int, int], float] = {}
+        self.squares: dict[tuple[int, int, int], float] = {}
         self.bounds = Bounds(source, revisable=True)
         self.integers: list[int] = []
         self.binaries: list[int] = []
@@ -174,9 +176,7 @@ class _Parser:
         while True:
             value, sign = self._sign() if sign is None else sign, None
             if tokens.text == "[":
-                if not objective:
-                    raise Refusal("quadratic rows are not supported", tokens.line)
-                self._quadratic(value)
+                self._quadratic(value, -1 if objective else len(self.row_lower))
             else:
                 has_column = True
                 if tokens.at_number():
@@ -198,9 +198,12 @@ class _Parser:
         if math.isinf(total):
             raise Refusal("the terms add up to more than a float can hold")
 
-    def _quadratic(self, outer_sign: float) -> None:
-        """`[ a x ^ 2 + b x * y ] / 2`, which is x'Qx/2 with Q_xx = a and Q_xy = Q_yx = b/2."""
-        tokens = self.tokens
+    def _quadratic(self, outer_sign: float, row: int) -> None:
+        """`[ a x ^ 2 + b x * y ] / 2`, which is x'Qx/2 with Q_xx = a and Q_xy = Q_yx = b/2.
+
+        In a row the `/ 2` is usually left out. The objective is row -1.
+        """
+        tokens, entries = self.tokens, dict[tuple[int, int], float]()
         tokens.take()
         while tokens.text != "]":
             value = outer_sign * self._sign()
@@ -213,12 +216,19 @@ class _Parser:
             else:
                 self._operator_and_two("^", "^ 2, or * and a column")
             for key in {(i, j), (j, i)}:
-                self.hessian[key] = self.hessian.get(key, 0.0) + (value if i == j else value / 2)
-            self._check_finite(self.hessian[i, j])
+                entries[key] = entries.get(key, 0.0) + (value if i == j else value / 2)
+            self._check_finite(entries[i, j])
             if tokens.text not in ("+", "-", "]"):
                 raise tokens.unexpected("+, - or ]")
         tokens.take()
-        self._operator_and_two("/", "/ 2 after the quadratic terms")
+        if halved := row < 0 or tokens.text == "/":
+            self._operator_and_two("/", "/ 2 after the quadratic terms")
+        for key, value in heeding(entries.items()):
+            if row < 0:
+                total = self.hessian[key] = self.hessian.get(key, 0.0) + value
+            else:
+                total = self.squares[row, *key] = self.squares.get((row, *key), 0.0) + value / (1 + halved)
+            self._check_finite(total)
 
     def _operator_and_two(self, operator: str, expected: str) -> None:
         if self.tokens.text == operator:
@@ -325,4 +335,5 @@ class _Parser:
             integers=np.array(self.integers, dtype=np.int64),
             binaries=np.array(self.binaries, dtype=np.int64),
         )
-        return build_model(self.source, objective, rows, columns)
+        model = build_model(self.source, objective, rows, columns)
+        return replace(model, quadratic_rows=QuadraticRows.of(self.squares))

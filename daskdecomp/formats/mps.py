@@ -41,6 +41,7 @@ class _Parser(Sections):
         # Pyomo leaves a column out of COLUMNS if it is only in quadratic terms. Its bound is held here until then.
         self.undeclared: dict[int, int] = {}
         self.integer: list[int] = []
+        self.squared: set[str] = set()
         self.sets = {section: Sets(records, section) for section in ("RHS", "RANGES", "BOUNDS")}
 
     def _read_rows(self) -> None:
@@ -178,14 +179,27 @@ class _Parser(Sections):
             return fields
         raise wrong_fields(fields, "a bound's type, set, known column and value")
 
-    def _read_triangle(self, keyword: str) -> sp.csr_array:
+    def _read_quadratic_row(self, keyword: str, name: str) -> None:
+        """QCMATRIX adds x'Qx to its row, and QSECTION half of that. N rows are left out of the model."""
+        if name in self.squared:
+            raise Refusal(f"a second quadratic section for row {quote(name)}")
+        self.squared.add(name)
+        row, share = self.rows[name], 1.0 if keyword == "QCMATRIX" else 0.5
+        for (i, j), (value, _) in heeding(self._one_triangle(keyword).items()):
+            if self.kinds[row] != "N":
+                self.squares[row, i, j] = self.squares[row, j, i] = share * value
+
+    def _one_triangle(self, keyword: str) -> dict[tuple[int, int], tuple[float, int]]:
         entries = self._quadratic_entries(ordered=keyword != "QUADOBJ")
-        if keyword == "QMATRIX" or any(i < j and (j, i) in entries for i, j in heeding(entries)):
+        if keyword in ("QMATRIX", "QCMATRIX") or any(i < j and (j, i) in entries for i, j in heeding(entries)):
             for (i, j), (value, line) in heeding(entries.items()):
                 if not math.isclose(value, entries.get((j, i), (0.0, 0))[0], rel_tol=1e-9):
                     raise Refusal(f"{keyword} must list both triangles alike, but this entry has no equal mirror", line)
             entries = {(i, j): entry for (i, j), entry in heeding(entries.items()) if i <= j}
-        n = len(self.columns)
+        return entries
+
+    def _read_triangle(self, keyword: str) -> sp.csr_array:
+        entries, n = self._one_triangle(keyword), len(self.columns)
         places = np.fromiter(heeding(entries), dtype=(np.int64, 2))
         return sp.csr_array((np.array([value for value, _ in heeding(entries.values())]), places.T), shape=(n, n))
 

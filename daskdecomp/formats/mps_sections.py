@@ -15,7 +15,7 @@ from daskdecomp.formats.bounds import StatedBounds, or_default, row_sides
 from daskdecomp.formats.names import selected
 from daskdecomp.formats.records import Records
 from daskdecomp.formats.text import Numbers, Refusal, heeding, quote
-from daskdecomp.model.flat import FlatModel
+from daskdecomp.model.flat import FlatModel, QuadraticRows
 from daskdecomp.runtime.watch import heed
 
 MAXIMIZE = {
@@ -27,7 +27,6 @@ _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _UNSUPPORTED = {
     "SOS": "special ordered sets",
     "SETS": "special ordered sets",
-    "QCMATRIX": "quadratic rows",
     "CSECTION": "cones",
     "INDICATORS": "indicator rows",
     "GENCONS": "general constraints",
@@ -36,9 +35,10 @@ _UNSUPPORTED = {
 USER_CUTS = "user cuts are read as ordinary rows, which may tighten the relaxation; some readers leave them out"
 _PULP_4_NUMBER = re.compile(r"-?\d\.\d{12}e(\d+|-\d)")
 _MORE_ROWS = ("LAZYCONS", "USERCUTS")
+_OF_A_ROW = ("QCMATRIX", "QSECTION")
 _LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", *_MORE_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _APPENDIX = frozenset({*_QUADRATIC, "QUADS", "HESSIAN", "QCMATRIX"})
-KEYWORDS = frozenset({*_LINEAR, *_QUADRATIC, *_SYNONYMS, *_UNSUPPORTED})
+KEYWORDS = frozenset({*_LINEAR, *_QUADRATIC, *_SYNONYMS, *_OF_A_ROW, *_UNSUPPORTED})
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ class Sections(ABC):
         self.objective: str | None = None
         self.objective_line = 0
         self.Q: sp.csr_array | None = None
+        self.squares: dict[tuple[int, int, int], float] = {}
+        """The quadratic rows' entries, by row (counting the N rows) and by both columns."""
 
     @abstractmethod
     def _read_rows(self) -> None: ...
@@ -116,6 +118,9 @@ class Sections(ABC):
     @abstractmethod
     def _contents(self) -> Contents: ...
 
+    def _read_quadratic_row(self, keyword: str, name: str) -> None:
+        raise Refusal("only the parser that reads line by line takes quadratic rows")
+
     def parse(self) -> MpsFile:
         seen: set[str] = set()
         for keyword, words in self.records.sections(_APPENDIX):
@@ -125,9 +130,9 @@ class Sections(ABC):
                 if next(self.records.body(), None):
                     raise Refusal(f"{_UNSUPPORTED[keyword]} ({keyword}) are not supported", line)
                 continue
-            if len(words) > 1 and keyword not in ("NAME", "OBJNAME", "QSECTION"):
+            if len(words) > 1 and keyword not in ("NAME", "OBJNAME", *_OF_A_ROW):
                 raise Refusal(f"unexpected {quote(' '.join(words))} after {keyword}")
-            if keyword in seen and keyword not in _MORE_ROWS:
+            if keyword in seen and keyword not in (*_MORE_ROWS, *_OF_A_ROW):
                 raise Refusal(f"a second {keyword} section")
             if keyword in ("OBJNAME", *_MORE_ROWS) and "COLUMNS" in seen:
                 raise Refusal(f"{keyword} must come before COLUMNS")
@@ -158,7 +163,7 @@ class Sections(ABC):
             self._read_sides(keyword)
         elif keyword == "BOUNDS":
             self._read_bounds()
-        elif keyword in _QUADRATIC:
+        elif keyword in (*_QUADRATIC, *_OF_A_ROW):
             self._read_quadratic(keyword, words)
 
     def _single_value(self, keyword: str, words: list[str]) -> str:
@@ -187,8 +192,13 @@ class Sections(ABC):
         return kind == "INTORG"
 
     def _read_quadratic(self, keyword: str, words: list[str]) -> None:
-        if words and keyword == "QSECTION" and (row := " ".join(words)) != self.objective:
-            raise Refusal("quadratic rows are not supported" if self._is_row(row) else f"unknown row {quote(row)}")
+        row = " ".join(words)
+        if keyword == "QCMATRIX" or (keyword == "QSECTION" and row not in ("", self.objective)):
+            if not self._is_row(row):
+                raise Refusal(f"unknown row {quote(row)}" if row else f"{keyword} must name its row")
+            if row == self.objective:
+                raise Refusal("QCMATRIX is for rows; the objective takes QUADOBJ, QMATRIX or QSECTION")
+            return self._read_quadratic_row(keyword, row)
         if self.Q is not None:
             raise Refusal("a second quadratic objective")
         half = self._read_triangle(keyword)
@@ -242,6 +252,7 @@ class Sections(ABC):
             c, offset = matrix[[row]].toarray().ravel(), 0.0 - float(contents.rhs[row])
         maximize, c = self._oriented(c)
         heed("reading")
+        squares = QuadraticRows.of(self.squares)
         model = FlatModel(
             c=c,
             A=matrix[kept],
@@ -253,6 +264,7 @@ class Sections(ABC):
             offset=offset,
             maximize=maximize,
             integer=integer if integer.any() else None,
+            quadratic_rows=squares and squares._replace(row=np.searchsorted(kept, squares.row)),
             column_names=contents.column_names,
             row_names=selected(row_names, kinds != "N"),
         )

@@ -45,6 +45,9 @@ def read_smps(path: str | os.PathLike[str], scenarios: int | None = None, seed: 
     is_index = split_name(given)[1] == INDEX_SUFFIX
     core_path, time_path, stoch_path = _listed(given) if is_index else (_find(given, role) for role in SUFFIXES)
     core = read_mps(core_path)
+    if (squares := core.model.quadratic_rows) is not None:
+        name = (core.model.row_names or ())[squares.row[0]]
+        raise InputError(f"{core_path}: row {name} is quadratic, and an SMPS core takes no quadratic rows")
     stages = read_time(time_path, core)
     if scenarios is not None and len(stages.periods) > 2:
         raise InputError(

@@ -58,7 +58,9 @@ def _add_cones(data: Partition, cones: Cones, y: np.ndarray, totals: Totals, ind
     weights, positions = np.maximum.reduceat(np.abs(y[cones.rows]), cones.starts), as_array(data.rows)[cones.first]
     used = np.flatnonzero((weights > 0) & (positions >= 0))
     members = [
-        _Member(False, int(positions[k]), f"begins a {KINDS[cones.kind[k]].__name__} of size", cones.size[k], weights[k])
+        _Member(
+            False, int(positions[k]), f"begins a {KINDS[cones.kind[k]].__name__} of size", cones.size[k], weights[k]
+        )
         for k in used[np.argsort(-weights[used], kind="stable")[:_LISTED]]
     ]
     totals.collect("members", (index, "cones"), members)

@@ -143,9 +143,10 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
         curvature = None if Q is None else submatrix(Q, columns, columns)
         bounds = model.lower[columns], model.upper[columns]
         ranges = model.row_lower[rows], model.row_upper[rows]
-        return Partition(
-            c[columns], *bounds, E, *ranges, A, as_positions(columns), as_positions(rows), T=T, Q=curvature
-        )
+        places = as_positions(columns), as_positions(rows)
+        if hidden := model.hidden:
+            places = np.where(columns < n - hidden, columns, -1), np.where(rows < p - hidden, rows, -1)
+        return Partition(c[columns], *bounds, E, *ranges, A, *places, T=T, Q=curvature)
 
     if isinstance(model.A, np.ndarray):
         root_rows, Z = coupling, zeros(sp.csr_array, p, 0)
@@ -162,11 +163,11 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
     return Catalog(
         side(shared, root_rows, Z, zeros(sp.csc_array, 0, shared.size)),
         packer.entries([whole]),
-        n_variables=n,
-        n_rows=p,
+        n_variables=n - model.hidden,
+        n_rows=p - model.hidden,
         n_coupling=coupling.size,
         n_shared=shared.size,
-        block_starts=np.array([0, n]),
+        block_starts=np.array([0, n - model.hidden]),
         sense=sense,
         offset=float(model.offset),
         column_names=_names(model.column_names),

@@ -63,6 +63,12 @@ def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first
 
 def require_convex(Q: sp.csr_array, field: str) -> None:
     """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
+    if (culprit := first_nonconvex(Q)) >= 0:
+        raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
+
+
+def first_nonconvex(Q: sp.csr_array) -> int:
+    """A variable near which Q fails that test, or -1."""
     diagonal, lengths = Q.diagonal(), np.diff(Q.indptr)
     bad = (diagonal < 0) | ((diagonal == 0) & (lengths > 0))
     culprit = int(bad.argmax()) if bad.any() else -1
@@ -70,8 +76,7 @@ def require_convex(Q: sp.csr_array, field: str) -> None:
         culprit = _first_negative_pivot(Q, _SINGLE_PRECISION * diagonal)
     if culprit >= 0 and diagonal.min() >= 0 and (step := _last_decimal(Q.data)):
         culprit = _first_negative_pivot(Q, _SINGLE_PRECISION * diagonal + step)
-    if culprit >= 0:
-        raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
+    return culprit
 
 
 def _last_decimal(entries: np.ndarray) -> float:
@@ -90,7 +95,8 @@ def _last_decimal(entries: np.ndarray) -> float:
 
 def _first_negative_pivot(Q: sp.csr_array, rounding: np.ndarray) -> int:
     """Errors of this size in k entries of a row move an eigenvalue by about the root of k times as much."""
-    count, labels = components(Q.shape[0], symmetric=Q)
+    filled = Q if Q.diagonal().all() else narrow(abs(Q) + sp.eye_array(Q.shape[0], format="csr"))
+    count, labels = components(Q.shape[0], symmetric=filled)
     sizes = np.bincount(labels, minlength=count)
     order = np.argsort(labels, kind="stable")
     place = np.empty_like(order)

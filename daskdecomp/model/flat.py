@@ -1,6 +1,6 @@
 """A model as one matrix, the way files and other solvers hold it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.cones import Cones
+
+
+class QuadraticRows(NamedTuple):
+    """Entry k adds value[k] x_i[k] x_j[k] to its row. Both triangles are listed."""
+
+    row: np.ndarray
+    i: np.ndarray
+    j: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def of(cls, entries: Mapping[tuple[int, int, int], float]) -> "QuadraticRows | None":
+        row, i, j = np.fromiter(entries, (np.int64, 3)).T
+        return cls(row, i, j, np.fromiter(entries.values(), float)) if entries else None
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,9 @@ class FlatModel:
     column_names: Sequence[str] | None = None
     row_names: Sequence[str] | None = None
     cones: Cones | None = None
+    quadratic_rows: QuadraticRows | None = None
+    hidden: int = 0
+    """So many of the last columns, and of the last rows, have no place in the user's order."""
 
 
 @dataclass(frozen=True)

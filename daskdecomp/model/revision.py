@@ -10,6 +10,7 @@ import numpy as np
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.catalog import Catalog, Entry, InMemory, Names, Source, cost_size, traits
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.partition import Partition, as_array
 from daskdecomp.model.terms import Elementwise, GroupL2, NegLog, Proximal
 
@@ -167,6 +168,8 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
         sign = catalog.sense if name == "c" else 1.0
         old = getattr(part, name)
         new[name] = sign * change.applied(sign * old, rows if "row" in name else columns)
+    if catalog.row_names is not None and {"row_lower", "row_upper"} & new.keys() and catalog.traits & CONE_NAMES:
+        _keep_sides(catalog, part, new)
     if part.cones is not None:
         _fit_cones(catalog, part, part.cones.rows, new)
     if "lower" in new:
@@ -182,6 +185,14 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
             place = f"{field} {name_of(positions[i])}"
             raise InputError(f"{place} are crossed: no number lies from lower {lower[i]:g} to upper {upper[i]:g}")
     return {name: vector for name, vector in new.items() if not np.array_equal(vector, getattr(part, name))}
+
+
+def _keep_sides(catalog: Catalog, part: Partition, new: Mapping[str, np.ndarray]) -> None:
+    """A file's quadratic row is convex on one side only, and a partition does not know which rows those are."""
+    for name in {"row_lower", "row_upper"} & new.keys():
+        if (gained := np.isfinite(new[name]) & np.isinf(getattr(part, name))).any():
+            row = catalog.row_name(as_array(part.rows)[gained.argmax()])
+            raise InputError(f"row {row} cannot gain a side, since the model has quadratic rows; read it anew")
 
 
 def _fit_cones(catalog: Catalog, part: Partition, rows: np.ndarray, new: Mapping[str, np.ndarray]) -> None:

@@ -16,6 +16,7 @@ from daskdecomp.model.cones import SECOND_ORDER, Cones, consecutive, joined
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.pieces import components
 from daskdecomp.structure.detection import detect
+from daskdecomp.structure.growth import Growth
 
 # A cone of more entries may be cut. Each part costs two rows more, so shorter ones gain nothing.
 _LONG = 40
@@ -44,74 +45,42 @@ class Recut(NamedTuple):
         return replace(model, row_lower=lower, row_upper=upper, offset=original.offset, **columns)
 
 
-class _Growth:
-    """New free columns and new rows, which have the lower bound 0 and no upper one."""
-
-    def __init__(self, A: sp.csr_array) -> None:
-        self.p, self.n = A.shape
-        entries = A.tocoo()
-        self._entries = [(entries.data, entries.row, entries.col)]
-
-    def columns(self, count: int) -> np.ndarray:
-        self.n += count
-        return np.arange(self.n - count, self.n)
-
-    def rows(self, count: int) -> np.ndarray:
-        self.p += count
-        return np.arange(self.p - count, self.p)
-
-    def add(self, rows: np.ndarray, columns: np.ndarray, value: float) -> None:
-        self._entries.append(tuple(np.broadcast_arrays(float(value), rows, columns)))
-
-    def matrix(self, place: np.ndarray) -> sp.csr_array:
-        data, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
-        return narrow(sp.csr_array((data, (place[rows], columns)), (self.p, self.n)))
-
-
-def cut_cones(model: FlatModel, cores: int, partition_bytes: float | None = None) -> Recut:
+def cut_cones(model: FlatModel, cores: int) -> Recut:
     """`model` is checked, and its A is sparse."""
     (p, n), cones = model.A.shape, model.cones
     assert cones is not None
-    pattern = _stand_in(model, cones)
-    found = detect(pattern, cores, partition_bytes).fastest(cores).structure
-    entries, shared = cones.rows, found.shared_columns[found.shared_columns < n]
+    pattern, entries, starts = _stand_in(model, cones), cones.rows, cones.starts
+    found = detect(pattern, cores).fastest(cores).structure
+    shared = found.shared_columns[found.shared_columns < n]
     home, straying = _homes(pattern, Structure(found.coupling_rows, shared), entries, n)
-    coupling = [np.setdiff1d(found.coupling_rows[found.coupling_rows < p], entries), entries[straying]]
-
-    grown, members, starts = _Growth(model.A), entries.copy(), cones.starts
-    members[straying] = _linked(grown, entries[straying])
     is_head = np.bincount(starts, minlength=entries.size) > 0
     lowest = np.minimum.reduceat(np.where(is_head | (home < 0), n + p, home), starts)
     spans = lowest < np.maximum.reduceat(np.where(is_head, -1, home), starts)
-    kept = cones.chosen(~spans)
-    tables, listed = [kept._replace(first=kept.starts)], [members[np.repeat(~spans, cones.size)]]
-    equations = [entries[straying]]
-    for k in np.flatnonzero(spans):
-        own, t, total = slice(starts[k], starts[k] + cones.size[k]), grown.columns(1), grown.rows(1)
-        head = members[own][:1]
-        grown.add(head, t, -1.0)
-        sizes, rows = _parts(grown, members[own][1:], home[own][1:], t, total)
-        tables.append(consecutive(SECOND_ORDER, sizes))  # type: ignore[arg-type]
-        shared, listed, equations, coupling = np.r_[shared, t], [*listed, rows], [*equations, head], [*coupling, head, total]
-    # A head that lies in another piece than the rest of its cone would join the two, which is harmless.
 
-    last = np.concatenate(listed)
+    grown, members, kept = Growth(model), entries.copy(), cones.chosen(~spans)
+    members[straying] = _linked(grown, entries[straying])
+    heads, radii, totals = members[starts[spans]], grown.columns(spans.sum()), grown.rows(spans.sum())
+    grown.add(heads, radii, -1.0)
+    tables: list[Cones | None] = [kept._replace(first=kept.starts)]
+    listed = [members[np.repeat(~spans, cones.size)]]
+    for start, size, t, total in zip(starts[spans], cones.size[spans], radii, totals, strict=True):
+        sizes, rows = _parts(grown, members[start + 1 : start + size], home[start + 1 : start + size], t, total)
+        tables.append(consecutive(SECOND_ORDER, sizes))
+        listed.append(rows)
+
+    whole, equations, last = grown.model(), np.r_[entries[straying], heads], np.concatenate(listed)
+    whole.row_upper[equations] = whole.row_lower[equations]
     order = np.r_[np.setdiff1d(np.arange(grown.p), last, assume_unique=True), last]
-    place, more = np.argsort(order), grown.n - n
-    lower, upper = np.r_[model.row_lower, np.zeros(grown.p - p)], np.r_[model.row_upper, np.full(grown.p - p, np.inf)]
-    upper[np.concatenate(equations)] = lower[np.concatenate(equations)]
     rewritten = replace(
-        model,
-        c=np.r_[model.c, np.zeros(more)],
-        A=grown.matrix(place),
-        row_lower=lower[order],
-        row_upper=upper[order],
-        lower=np.r_[model.lower, np.full(more, -np.inf)],
-        upper=np.r_[model.upper, np.full(more, np.inf)],
-        Q=None if model.Q is None else narrow(sp.block_diag([model.Q, sp.csr_array((more, more))], format="csr")),
+        whole,
+        A=narrow(whole.A[order]),
+        row_lower=whole.row_lower[order],
+        row_upper=whole.row_upper[order],
         cones=joined(tables, np.cumsum([grown.p - last.size, *(rows.size for rows in listed)])),
     )
-    return Recut(rewritten, Structure(np.unique(place[np.concatenate(coupling)]), shared), place[:p])
+    coupling = np.r_[np.setdiff1d(found.coupling_rows[found.coupling_rows < p], entries), equations, totals]
+    place = np.argsort(order)
+    return Recut(rewritten, Structure(np.unique(place[coupling]), np.r_[shared, radii]), place[:p])
 
 
 def _stand_in(model: FlatModel, cones: Cones) -> FlatModel:
@@ -119,7 +88,9 @@ def _stand_in(model: FlatModel, cones: Cones) -> FlatModel:
     (p, n), rows, long = model.A.shape, cones.rows, cones.size > _LONG
     count, ties, slack = rows.size, int(long.sum()), np.arange(rows.size)
     chained = np.repeat(~long, cones.size)
-    tied = sp.csr_array((np.ones(count - chained.sum()), slack[~chained], np.r_[0, np.cumsum(cones.size[long])]), (ties, count))
+    tied = sp.csr_array(
+        (np.ones(count - chained.sum()), slack[~chained], np.r_[0, np.cumsum(cones.size[long])]), (ties, count)
+    )
     chained[cones.starts] = False
     chain = sp.csr_array((np.ones(chained.sum()), (slack[chained], slack[chained] - 1)), (count, count))
     own = sp.csr_array((-np.ones(count), (rows, slack)), (p, count))
@@ -138,21 +109,26 @@ def _stand_in(model: FlatModel, cones: Cones) -> FlatModel:
     )
 
 
+def pieces_under(model: FlatModel, cut: Structure) -> tuple[np.ndarray, sp.csr_array]:
+    """The piece of each column, and A without the shared ones."""
+    own, local = np.ones(model.c.size), np.ones(model.A.shape[0], bool)
+    own[cut.shared_columns], local[cut.coupling_rows] = 0, False
+    A = narrow(model.A @ sp.diags_array(own, format="csr"))
+    A.eliminate_zeros()
+    return components(own.size, narrow(A[local]), model.Q)[1], A
+
+
 def _homes(pattern: FlatModel, cut: Structure, entries: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """For each entry of a cone, its group of pieces, or -1 if none holds it; and whether it reaches into another."""
-    own, local = np.ones(pattern.c.size), np.ones(pattern.A.shape[0], bool)
-    own[cut.shared_columns], local[cut.coupling_rows] = 0, False
-    A = narrow(pattern.A @ sp.diags_array(own, format="csr"))
-    A.eliminate_zeros()
-    count, piece = components(own.size, narrow(A[local]), pattern.Q)
+    piece, A = pieces_under(pattern, cut)
     reached = A[entries][:, :n].tocoo()
     straying = np.bincount(reached.row, piece[reached.col] != piece[n + reached.row], entries.size) > 0
-    sizes = np.bincount(piece[:n], minlength=count)
-    group = (np.cumsum(sizes) - sizes) // _MERGED_COLUMNS if cut.size <= _DENSE_LINKS else np.arange(count)
+    sizes = np.bincount(piece[:n], minlength=piece.max() + 1)
+    group = (np.cumsum(sizes) - sizes) // _MERGED_COLUMNS if cut.size <= _DENSE_LINKS else np.arange(sizes.size)
     return np.where(sizes > 0, group, -1)[piece[n:]], straying
 
 
-def _linked(grown: _Growth, rows: np.ndarray) -> np.ndarray:
+def _linked(grown: Growth, rows: np.ndarray) -> np.ndarray:
     """Have each of these rows define a new variable, and return the new rows that hold those alone."""
     columns, copies = grown.columns(rows.size), grown.rows(rows.size)
     grown.add(rows, columns, -1.0)
@@ -161,7 +137,7 @@ def _linked(grown: _Growth, rows: np.ndarray) -> np.ndarray:
 
 
 def _parts(
-    grown: _Growth, rows: np.ndarray, home: np.ndarray, t: np.ndarray, total: np.ndarray
+    grown: Growth, rows: np.ndarray, home: np.ndarray, t: np.ndarray, total: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sizes and the rows of the cones that replace a long one. Each takes t over the root of their number."""
     sizes = np.unique(home, return_counts=True)[1]

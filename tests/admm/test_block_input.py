@@ -28,6 +28,7 @@ BAD = [
     (Block(Linear(1.0)), "the number of variables is unknown"),
     (Block(ones), "objective must be a sum of terms"),
     (Block(Quadratic([[1, 2], [2, 1]])), "Quadratic: Q is not positive semidefinite"),
+    (Block(Quadratic([[0, 1], [1, 0]])), "Quadratic: Q is not positive semidefinite"),
     (Block(Quadratic([1, -1e-12])), "Quadratic: Q is not positive semidefinite"),
     (
         Block(Quadratic(sp.eye_array(900) + 0.6 * (sp.eye_array(900, k=1) + sp.eye_array(900, k=-1)))),

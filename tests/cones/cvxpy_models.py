@@ -101,7 +101,7 @@ def soft_maximum(rng, k):
 def water_filling(rng, k):
     power, band, gain = cp.Variable(3 * k, nonneg=True), cp.Variable(3 * k, nonneg=True), rng.uniform(1, 20, 3 * k)
     rates = -cp.rel_entr(band, band + cp.multiply(gain, power))
-    return cp.Problem(cp.Maximize(cp.sum(rates)), [cp.sum(power) <= k, cp.sum(band) <= k, band <= 1])
+    return cp.Problem(cp.Maximize(cp.sum(rates)), [cp.sum(power) <= k, cp.sum(band) <= k, band <= 0.93])
 
 
 def geometric_program(rng, k):

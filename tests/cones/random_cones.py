@@ -136,7 +136,9 @@ def disguise(case, seed):
         row_upper=size * rows * case.row_upper,
         lower=size * case.lower / columns,
         upper=size * case.upper / columns,
-        cones=[replace(k, M=f * k.M * columns, shift=f * size * k.shift) for k, f in zip(case.cones, cones, strict=True)],
+        cones=[
+            replace(k, M=f * k.M * columns, shift=f * size * k.shift) for k, f in zip(case.cones, cones, strict=True)
+        ],
     )
     return scaled, cost * size
 

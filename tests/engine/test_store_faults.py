@@ -14,6 +14,7 @@ import zarr
 
 import daskdecomp as ddc
 from daskdecomp.store import location
+from daskdecomp.store.header import FORMAT_VERSION
 from daskdecomp.store.location import Directory
 
 
@@ -45,7 +46,7 @@ def test_a_damaged_chunk_is_named(fleet, tmp_path, word):
 def test_a_newer_version_is_refused(fleet, tmp_path):
     fleet.problem(store=tmp_path)
     header = json.loads((tmp_path / "zarr.json").read_text())
-    header["attributes"]["daskdecomp"]["format_version"] += 1
+    header["attributes"]["daskdecomp"]["format_version"] = FORMAT_VERSION + 1
     (tmp_path / "zarr.json").write_text(json.dumps(header))
     with pytest.raises(ddc.StoreError, match=f"{tmp_path}.*newer"):
         ddc.Problem.open(tmp_path)

@@ -69,7 +69,7 @@ def test_doubtful_bounds_warn(write, bound, message):
         ("s: x \u2212y >= 1", 5, "typeset"),
         ("s: 1 <= x >= 0", 5, "both be"),
         ("s: x = inf", 5, "no value can meet"),
-        ("s: [ x^2 ] <= 1", 5, "quadratic rows"),
+        ("s: [ x^2 ] / 3 <= 1", 5, "expected / 2"),
         ("s: y = 1 -> x <= 1", 5, "indicator"),
         ("bounds\n x fre", 6, "expected"),
         ("boundz\n x <= 1", 6, "after line 5"),

@@ -159,9 +159,13 @@ def test_parameters_change_between_solves():
         np.testing.assert_allclose(x.value, target.value - target.value.mean(), atol=1e-6)
 
 
-def test_cones_and_integers_are_refused():
-    for x, cost in ((cp.Variable(2), cp.norm2), (cp.Variable(2, integer=True), cp.sum)):
-        with pytest.raises(cp.SolverError):
+def test_semidefinite_cones_and_integers_are_refused():
+    for x, cost, cause in (
+        (cp.Variable((2, 2), PSD=True), cp.trace, "semidefinite"),
+        (cp.Variable((2, 3)), cp.sigma_max, "semidefinite"),
+        (cp.Variable(2, integer=True), cp.sum, None),
+    ):
+        with pytest.raises(cp.SolverError, match=cause):
             cp.Problem(cp.Minimize(cost(x)), [x >= 1]).solve(solver=ddc.interop.CvxpySolver())
 
 

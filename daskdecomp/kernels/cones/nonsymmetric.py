@@ -17,6 +17,9 @@ DEGREE, SPARE = 3, 0
 _CENTRAL = 1e-3
 # Searches along a line end within this share.
 _PRECISION = 1e-4
+# A step goes about this share of the way to the boundary, so that is where its centrality is tested.
+_FRACTION = 0.99
+# So many cuts shorten a step sixtyfold.
 _BACKTRACKS = 14
 
 
@@ -114,15 +117,20 @@ def crossing(batch: Batch, move: tuple, least: float, margin: float) -> float:
         least = _entering(triple(s, k), triple(ds, k), alpha, least)
         least = _entering(_mirrored(triple(z, k), alpha), _mirrored(triple(dz, k), alpha), alpha, least)
     for k in range(batch.alpha.size if margin else 0):
-        alpha, point, force, least = batch.alpha[k], triple(s, k), triple(z, k), max(least, 0.99)
-        share = margin
-        for turn in range(_BACKTRACKS):
-            length = min(0.99 / least, 1.0)
-            if _is_central(plus(point, length, triple(ds, k)), plus(force, length, triple(dz, k)), alpha, share):
-                break
-            while share > 1e-8 and not _is_central(point, force, alpha, 1.5 * share):
-                share /= 2
-            least *= 1 + 0.01 * 1.5**turn
+        least = _backtrack(move, k, batch.alpha[k], max(least, _FRACTION), margin)
+    return least
+
+
+@exact_inline_kernel
+def _backtrack(move: tuple, k: int, alpha: float, least: float, margin: float) -> float:
+    """The cuts begin small and grow. A cone that is outside the margin already need only stay about where it is."""
+    s, z, ds, dz = triple(move[0], k), triple(move[1], k), triple(move[2], k), triple(move[3], k)
+    for turn in range(_BACKTRACKS):
+        if _is_central(plus(s, _FRACTION / least, ds), plus(z, _FRACTION / least, dz), alpha, margin):
+            break
+        while margin > 1e-8 and not _is_central(s, z, alpha, 1.5 * margin):
+            margin /= 2
+        least *= 1 + 0.01 * 1.5**turn
     return least
 
 

@@ -17,10 +17,13 @@ from daskdecomp.kernels.products import multiply, multiply_transposed
 _LEAST_CROSSING = 0.5
 # A spare row has so small a scale that it is neither regularised nor softened.
 _RIGID = 1e-15
-import os
-_PROXIMAL = float(os.environ.get("PROX", 1e-9))
-_SMALLEST = float(os.environ.get("SMALL", 1e-4))
-_NEIGHBOURHOOD = float(os.environ.get("BETA", 0.1))
+# A variable in a cone has a curvature near its force over its size, which does not fade with the barrier. A free one is
+# eliminated before that shows, and its rows would lose it in rounding. So each gets this share of it as a proximal term.
+_PROXIMAL = 1e-9
+# In that term, a variable's size is at least this share of the typical one, or it could never leave 0.
+_SMALLEST = 1e-4
+# How near to its own central path a step must leave each nonsymmetric cone, whose scaling is poor far from it.
+_NEIGHBOURHOOD = 0.1
 
 
 class Scaling(NamedTuple):

@@ -161,7 +161,8 @@ class InteriorPoint(Method):
 
         predictor = newton.predict()
         centring = self._centring(predictor, last_length=state.trail[-1, 4])
-        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm or self._conic)
+        target = centring * self._complementarity / max(self._bounds, 1)
+        trial = self._correct(predictor, target, wary=state.warm or self._conic)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
@@ -171,7 +172,23 @@ class InteriorPoint(Method):
         fraction = min(max(1 - centring, 0.99), 0.9995, 0.9 + 0.1 * min(self._lengths(trial, 1.0)))
         lengths = self._lengths(trial, fraction)
         barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
-        return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+        state, report = self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+        finished = report.quality.worst * state.strictness <= self.settings.tol
+        return self._centre(state, report) if finished and self._conic else (state, report)
+
+    def _centre(self, state: State, report: Report) -> tuple[State, Report]:
+        """A last step to the central path. Off it, x and the duals err along a curved cone by the root of the gap."""
+        self._newton.predict()
+        trial = self._newton.correct(Aim(0.0, 0.9 * state.barrier))
+        if not np.isfinite(trial.error):
+            return state, report
+        self._newton.accept()
+        trial = self._refine(trial)
+        if trial.error > self.settings.tol:
+            return state, report
+        lengths = self._lengths(trial, 0.9)
+        barrier = self._products_after(trial, lengths) / self._bounds
+        return self._arrive(state._replace(barrier=barrier, trail=state.trail[:-1]), (trial.aim, lengths))
 
     def _gap(self) -> float:
         return self._quality.gap * self._scale.objective_size(self._quality.objective)
@@ -189,14 +206,14 @@ class InteriorPoint(Method):
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
 
-    def _correct(self, predictor: Trial, barrier: float, warm: bool) -> Trial:
+    def _correct(self, predictor: Trial, barrier: float, wary: bool) -> Trial:
         """Mehrotra's corrector presumes a full predictor step. If that would inflate the barrier, it is cut down.
 
-        A warm run is less well centred, so there it is also cut down if it loses half of the predictor's length.
+        Warm runs and cones are less well centred. There it is also cut down if it loses half of the predictor's length.
         """
         trial, predicted = self._newton.correct(Aim(-1.0, barrier)), min(self._lengths(predictor, 1.0))
         lengths = self._lengths(trial, 1.0)
-        if self._products_after(trial, lengths) > 2 * self._complementarity or (warm and min(lengths) < predicted / 2):
+        if self._products_after(trial, lengths) > 2 * self._complementarity or (wary and min(lengths) < predicted / 2):
             return self._newton.correct(Aim(-predicted, barrier))
         return trial
 
