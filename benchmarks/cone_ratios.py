@@ -28,7 +28,7 @@ BATCH = 20_000
 
 
 def portfolios(variables, assets=1000, held=50, factors=10):
-    """Each portfolio chooses among some assets under a limit on its risk. Together they may buy only so much of each."""
+    """Each portfolio chooses among some assets under a limit on its risk. Their purchases of each are limited."""
     rng, count = np.random.default_rng(0), variables // held
     exposure, specific = rng.normal(0, 0.05, (factors, assets)), rng.uniform(0.1, 0.4, assets)
     exposure[0] += 0.1

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import dask
 
-sys.path[:0] = [str(Path(__file__).resolve().parents[1] / "tests" / folder) for folder in ("core", "cones")]
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "core"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "cones"))
 import random_cones
 import random_problems
 

@@ -36,6 +36,10 @@ _CLEARANCE = 1e5
 _LEAST_GAIN = {"infeasible": 1e-12, "unbounded": RAY_TOLERANCE}
 # Entries below these shares of the largest are dropped in turn: they may be what the barrier left.
 _NOISE = (1e-13, 1e-10, 1e-7, 1e-4)
+# A ray that leaves a curved cone by some share can move along it by the root of that. So unless it leaves them by
+# rounding alone, what its entries below this size gain does not count.
+_SLIGHT = 1e-3
+_ROUNDING = 1e-15
 _SOFTNESS = 1e-6
 _ITERATIONS = 120
 _NAMED = 5
@@ -152,6 +156,8 @@ def _check_slot(engine: Engine, status: str, slot: str, root: Point) -> Proof | 
         totals = engine.round("check-ray", _check_partition, slot, status, ray, largest, noise)
         _judge(data, ray, root_products(data, ray, totals), status, totals, -1)
         value, size, error = totals["value"], totals["size"], totals["error"]
+        if totals.get("outside cones", 0) > _ROUNDING:
+            value -= totals["slight gains"]
         falls_slowly = totals["logarithms"] > 0 and value >= -1e-4 * RAY_TOLERANCE * size
         if error <= RAY_TOLERANCE and (falls_slowly or value > max(_LEAST_GAIN[status], _CLEARANCE * error) * size):
             return Proof(status, ray, _blame(engine.catalog, status, ray, totals))
@@ -191,6 +197,11 @@ def _judge(data: Partition, ray: Point, found: Products, status: str, totals: To
     totals.add("size", np.abs(terms).sum())
     totals.max("error", errors.max(initial=0))
     totals.add("logarithms", logarithms)
+    if status == "unbounded":
+        totals.add("slight gains", np.maximum(-data.c * ray.x, 0)[np.abs(ray.x) < _SLIGHT].sum())
+        if data.cones is not None:
+            totals.max("outside cones", outside := cones.excess(data.cones, *found.activity[:, data.cones.rows]))
+            totals.max("error", outside)
     vector, positions = (ray.y, data.rows) if status == "infeasible" else (ray.x, data.columns)
     top = [i for i in np.argsort(-np.abs(vector))[:_NAMED] if vector[i] and positions[i] >= 0]
     if index >= 0 and top:
@@ -225,8 +236,6 @@ def _descent(data: Partition, ray: Point, found: Products) -> tuple[np.ndarray, 
     cone, (activity, size) = rewriting.recession(data), found.activity
     lower = without_cone_rows(data.cones, cone.row_lower[: data.p], -np.inf)
     errors = np.maximum(lower - activity, activity - cone.row_upper[: data.p]) / np.maximum(size, 1e-300)
-    if data.cones is not None:
-        errors = np.r_[errors, cones.excess(data.cones, activity[data.cones.rows], size[data.cones.rows])]
     if data.Q is not None:
         errors = np.r_[errors, np.abs(data.Q @ ray.x) / np.maximum(abs(data.Q) @ np.abs(ray.x), 1e-300)]
     slopes = [-term.value(ray.x[columns]) for term, columns, _ in cone.terms if isinstance(term, L1 | GroupL2)]

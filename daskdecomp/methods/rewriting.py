@@ -10,7 +10,7 @@ from daskdecomp.model.cones import EXPONENTIAL, POWER, SECOND_ORDER, consecutive
 from daskdecomp.model.partition import Partition, Placed
 from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
 
-# If in a cone of this kind this entry is 0, then this one is 0 (None: all), these are at most 0, and the rest at least 0.
+# If in a cone of this kind this entry is 0, then so is this one (None: all). These are <= 0, and the rest >= 0.
 _FACES = (
     (SECOND_ORDER, 0, None, ()),
     (EXPONENTIAL, 1, 1, (0,)),

@@ -84,7 +84,7 @@ def cut_cones(model: FlatModel, cores: int) -> Recut:
 
 
 def _stand_in(model: FlatModel, cones: Cones) -> FlatModel:
-    """Each entry of a cone has a slack. Q ties those of a short cone, and a row, which may be cut, those of a long one."""
+    """Each entry of a cone has a slack. Q ties those of a short cone; a row, which may be cut, a long one's."""
     (p, n), rows, long = model.A.shape, cones.rows, cones.size > _LONG
     count, ties, slack = rows.size, int(long.sum()), np.arange(rows.size)
     chained = np.repeat(~long, cones.size)

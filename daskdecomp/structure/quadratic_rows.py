@@ -66,7 +66,7 @@ def factorised(model: FlatModel, rows: QuadraticRows) -> Squares:
 
 
 def _heads(model: FlatModel, G: sp.csr_array, owner: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Files state cones as |L x|^2 <= k t^2 or <= k t u, with t, u >= 0. The nodes t and u, their partners, and weights."""
+    """Files state cones as |L x|^2 <= k t^2 or <= k t u, with t, u >= 0. Their nodes, partners and weights."""
     alone = np.diff(G.indptr) == 1
     partner, value = G.indices[G.indptr[:-1]], G.data[G.indptr[:-1]]
     side = np.where(np.isfinite(model.row_upper), model.row_upper, model.row_lower)

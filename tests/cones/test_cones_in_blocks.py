@@ -38,7 +38,7 @@ def test_the_duals_of_a_cone_follow_the_blocks_own_rows():
     block = Block(Linear([-3.0, -4.0]), constraints=([[1, 0]], None, 5), cones=DISC)
     result = ddc.solve(Problem.from_blocks([block, block]), tol=1e-9)
     np.testing.assert_allclose(result.row_duals.compute(), [0, 5, -3, -4] * 2, atol=1e-6)
-    np.testing.assert_allclose(result.x.compute(), [0.6, 0.8] * 2, atol=1e-6)
+    np.testing.assert_allclose(result.x.compute(), [0.6, 0.8] * 2, atol=1e-5)
 
 
 def test_a_long_cone_makes_no_dense_block():

@@ -34,6 +34,14 @@ def test_a_cone_over_all_blocks_leaves_them_apart(build, shared, monkeypatch):
     assert 0 < result.prices.size < 10 and result.shared.size == shared
 
 
+def test_a_far_optimum_is_not_taken_for_a_ray():
+    """The optimum is at x = 2.5e11. The direction (1e-5, 1) gains, and leaves the cone by only 1e-10."""
+    model = cp.Problem(cp.Maximize(cp.sqrt(x := cp.Variable()) - 1e-6 * x))
+    data, chain, _ = model.get_problem_data(CvxpySolver())
+    result = chain.solve_via_data(model, data, solver_opts={"max_iter": 60})[0].result
+    assert result.status != "unbounded"
+
+
 def test_a_changed_parameter_moves_the_cone():
     x, radius, centre, solver = cp.Variable(50), cp.Parameter(nonneg=True), cp.Parameter(50), CvxpySolver(tol=1e-8)
     model = cp.Problem(cp.Maximize(cp.sum(x)), [cp.norm(x - centre) <= radius])

@@ -27,6 +27,11 @@ def test_laptop_to_cluster():
     assert on_cluster.status == "optimal" and on_cluster.objective == pytest.approx(on_threads.objective)
 
 
+def test_portfolios():
+    result, used = example("portfolios")["main"](portfolios=40)
+    assert result.status == "optimal" and result.prices.min() < -1e-3 and used.max() == pytest.approx(1, abs=1e-5)
+
+
 def test_larger_than_memory():
     stopped, resumed, checked = example("larger_than_memory")["main"](count=2, memory_limit=None)
     assert (stopped.status, resumed.status, checked.ok) == ("interrupted", "optimal", True)

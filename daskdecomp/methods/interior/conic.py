@@ -18,7 +18,7 @@ _LEAST_CROSSING = 0.5
 # A spare row has so small a scale that it is neither regularised nor softened.
 _RIGID = 1e-15
 # A variable in a cone has a curvature near its force over its size, which does not fade with the barrier. A free one is
-# eliminated before that shows, and its rows would lose it in rounding. So each gets this share of it as a proximal term.
+# eliminated before that shows, and its rows would lose it in rounding. So it gets this share as a proximal term.
 _PROXIMAL = 1e-9
 # In that term, a variable's size is at least this share of the typical one, or it could never leave 0.
 _SMALLEST = 1e-4

@@ -87,7 +87,7 @@ class InteriorPoint(Method):
         if "no Hessian" in catalog.traits:
             return "it needs the hessian of each Smooth term"
         if others := sorted(catalog.traits - known):
-            return f"it needs terms that are L1, GroupL2 or twice differentiable, and matrices, but there is {', '.join(others)}"
+            return f"it needs matrices, and norms or twice differentiable terms, but there is {', '.join(others)}"
         return None
 
     def prepare(self) -> None:
