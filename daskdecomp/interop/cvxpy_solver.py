@@ -1,7 +1,7 @@
 """A custom solver for CVXPY."""
 
 import time
-from typing import Any, ClassVar
+from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
@@ -40,8 +40,8 @@ class CvxpySolver(ConicSolver):
     # Bounds therefore arrive as rows, and `solve_flat` turns them back.
     BOUNDED_VARIABLES = False
     # PSD is listed so that `apply` can refuse it by name. CVXPY's own refusal gives no cause.
-    SUPPORTED_CONSTRAINTS: ClassVar = [Zero, NonNeg, SOC, ExpCone, PowCone3D, PSD]  # type: ignore[misc]
-    EXP_CONE_ORDER: ClassVar = [0, 1, 2]  # type: ignore[misc]
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, ExpCone, PowCone3D, PSD]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = (0, 1, 2)
 
     def __init__(self, **options: Any) -> None:
         super().__init__()

@@ -1,5 +1,7 @@
 """From a cut model back to the flat one, bit for bit."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -25,7 +27,8 @@ def structure_of(catalog: Catalog) -> Structure:
 
 def flatten(catalog: Catalog) -> FlatModel:
     n, p, root = catalog.n_variables, catalog.n_rows, catalog.root
-    vectors = {name: np.empty(p if "row" in name else n) for name in ("c", "lower", "upper", "row_lower", "row_upper")}
+    names = "c", "lower", "upper", "row_lower", "row_upper"
+    vectors: dict[str, Any] = {name: np.empty(p if "row" in name else n) for name in names}
     matrix: list[tuple] = []
     hessian: list[tuple] = []
 

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.kernels.cones.slacks import Slacked
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.flat import Subdivision
 from daskdecomp.model.partition import Partition, nbytes
@@ -95,8 +94,8 @@ def _key(model: Partition, root_columns: int, bordered: bool) -> bytes:
     """A digest of all that `plan_system` reads. A system holds the entries too, not only their pattern."""
     digest = hashlib.sha256(repr((root_columns, bordered)).encode())
     read: tuple[Any, ...] = model.E, model.A, model.T, model.Q, model.coupling_rows, model.shared_columns
-    if isinstance(model, Slacked):
-        read += (model.slacks.indptr, model.slacks.indices)
+    if (slacks := getattr(model, "slacks", None)) is not None:
+        read += (slacks.indptr, slacks.indices)
     for value in read:
         digest.update(repr(None if value is None else value.shape).encode())
         if value is not None:

@@ -14,9 +14,8 @@ import scipy.sparse as sp
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.cones import SECOND_ORDER, Cones, consecutive, joined
 from daskdecomp.model.flat import FlatModel, Structure
-from daskdecomp.model.pieces import components
 from daskdecomp.structure.detection import detect
-from daskdecomp.structure.growth import Growth
+from daskdecomp.structure.growth import Growth, pieces_under
 
 # A cone of more entries may be cut. Each part costs two rows more, so shorter ones gain nothing.
 _LONG = 40
@@ -107,15 +106,6 @@ def _stand_in(model: FlatModel, cones: Cones) -> FlatModel:
         narrow(sp.block_diag([curvature, 2 * sp.eye_array(count) + chain + chain.T], format="csr")),
         maximize=model.maximize,
     )
-
-
-def pieces_under(model: FlatModel, cut: Structure) -> tuple[np.ndarray, sp.csr_array]:
-    """The piece of each column, and A without the shared ones."""
-    own, local = np.ones(model.c.size), np.ones(model.A.shape[0], bool)
-    own[cut.shared_columns], local[cut.coupling_rows] = 0, False
-    A = narrow(model.A @ sp.diags_array(own, format="csr"))
-    A.eliminate_zeros()
-    return components(own.size, narrow(A[local]), model.Q)[1], A
 
 
 def _homes(pattern: FlatModel, cut: Structure, entries: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

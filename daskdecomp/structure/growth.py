@@ -1,4 +1,4 @@
-"""A flat model that gains columns and rows."""
+"""What rewriting a flat model to fit its cut takes: its pieces, and new columns and rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.arrays import narrow
-from daskdecomp.model.flat import FlatModel
+from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.pieces import components
+
+
+def pieces_under(model: FlatModel, cut: Structure) -> tuple[np.ndarray, sp.csr_array]:
+    """The piece of each column, and A without the shared ones."""
+    own, local = np.ones(model.c.size), np.ones(model.A.shape[0], bool)
+    own[cut.shared_columns], local[cut.coupling_rows] = 0, False
+    A = narrow(model.A @ sp.diags_array(own, format="csr"))
+    A.eliminate_zeros()
+    return components(own.size, narrow(A[local]), model.Q)[1], A
 
 
 class Growth:
@@ -15,7 +25,7 @@ class Growth:
 
     def __init__(self, model: FlatModel) -> None:
         self._model, (self.p, self.n), entries = model, model.A.shape, sp.coo_array(model.A)
-        self._entries = [(entries.data, entries.row, entries.col)]
+        self._entries: list[tuple] = [(entries.data, entries.row, entries.col)]
 
     def columns(self, count: int) -> np.ndarray:
         self.n += count

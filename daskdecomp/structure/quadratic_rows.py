@@ -17,9 +17,8 @@ from daskdecomp.model.cones import POWER, SECOND_ORDER, consecutive, joined
 from daskdecomp.model.convexity import first_nonconvex
 from daskdecomp.model.flat import FlatModel, QuadraticRows, Structure
 from daskdecomp.model.square_roots import square_root
-from daskdecomp.structure.conic_cut import pieces_under
 from daskdecomp.structure.detection import detect
-from daskdecomp.structure.growth import Growth
+from daskdecomp.structure.growth import Growth, pieces_under
 
 
 class Squares(NamedTuple):
@@ -80,8 +79,9 @@ def _heads(model: FlatModel, G: sp.csr_array, owner: np.ndarray, column: np.ndar
 
 def as_cones(model: FlatModel, structure: Structure | None, cores: int) -> tuple[FlatModel, Structure]:
     """The model with cones on hidden rows, and its structure, which is detected unless it is given."""
+    model = replace(model, A=narrow(sp.csr_array(model.A)))
     assert model.quadratic_rows is not None
-    squares = factorised(model := replace(model, A=narrow(sp.csr_array(model.A))), model.quadratic_rows)
+    squares = factorised(model, model.quadratic_rows)
     pattern, (p, n) = _stand_in(model, squares), model.A.shape
     if structure is None:
         structure = detect(pattern, cores).cuts[0].structure

@@ -24,7 +24,8 @@ def moves(cones: Cones, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
         own = kind == code
         points, scales = entries[own].reshape(-1, 3), weights[own].reshape(-1, 3)
         best, least = np.full(points.shape, np.inf), np.full(len(points), np.inf)
-        for option in options(*points.T, cones.alpha[cones.kind == code]):
+        a, b, c = points.T
+        for option in options(a, b, c, cones.alpha[cones.kind == code]):
             move = np.column_stack(option) - points
             cost = np.max(np.abs(move) / scales, axis=1, initial=0.0)
             better = cost < least
