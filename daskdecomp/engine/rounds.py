@@ -19,7 +19,7 @@ from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.runtime import platforms
-from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.threads import alone, local_threads
 from daskdecomp.runtime.watch import heed, watched
 from daskdecomp.store.location import Location
 
@@ -253,7 +253,7 @@ class Engine:
 
     def _leaves(self, work: Round, errands: Sequence[Errand]) -> list[Leaf]:
         assert self._workspace is not None
-        run = self._workspace.run
+        run = self._workspace.run if len(errands) == 1 else alone()(self._workspace.run)
         return [watched(functools.partial(run, errand.indices, work, self._budget, errand.given)) for errand in errands]
 
     def _compute(self, graph: dict, errands: Sequence[Errand], keys: list) -> Sequence[Totals]:

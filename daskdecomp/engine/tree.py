@@ -12,7 +12,6 @@ from daskdecomp.engine.rounds import Engine, Errand
 from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.linalg.nesting import Nesting
-from daskdecomp.runtime.threads import alone
 
 Step = Callable[..., Any]
 """`step(part, node, given, *messages)` returns the node's own message."""
@@ -83,8 +82,7 @@ def _visit(part: Part, totals: Totals, step: Step, first: dict, mail: dict) -> N
     """`first` is the top's message on the way down. On the way up a message has one reader, and is then freed."""
     mail |= first
     read = mail.get if first else mail.pop
-    with alone():
-        for node, given, senders, leaves in part.given:
-            mail[node] = message = step(part, node, given, *map(read, senders))
-            if leaves:
-                totals.collect("mail", node, message)
+    for node, given, senders, leaves in part.given:
+        mail[node] = message = step(part, node, given, *map(read, senders))
+        if leaves:
+            totals.collect("mail", node, message)

@@ -17,6 +17,7 @@ from daskdecomp.engine.workspace import Budget, StateLost, Workspace
 from daskdecomp.errors import InputError, StoreError
 from daskdecomp.model.catalog import Entry
 from daskdecomp.runtime import platforms
+from daskdecomp.runtime.threads import alone
 from daskdecomp.store.location import Location
 from daskdecomp.store.problems import require_reachable
 
@@ -122,6 +123,7 @@ def adopt(run: str, budget: Budget, entries: Parcel) -> Exception | None:
     return None
 
 
+@alone()
 def run_group(
     run: str, group: int, indices: Sequence[int], budget: Budget, pickled: bytes, given: bytes, *earlier: Totals
 ) -> Totals:

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.linalg.blas import LOWER, potri
+from daskdecomp.linalg.dense import LIFT, cholesky
 from daskdecomp.linalg.schur import Collector, Target, add_column, collecting
-from daskdecomp.linalg.supernodal import LIFT, cholesky
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed
 from daskdecomp.model.pieces import components

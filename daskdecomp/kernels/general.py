@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.jit import at, kernel
-from daskdecomp.linalg import supernodal
+from daskdecomp.jit import kernel
+from daskdecomp.linalg import substitution, supernodal
 from daskdecomp.linalg.elimination import Matrices, choose
 from daskdecomp.linalg.schur import Target, add_columns, collecting
-from daskdecomp.linalg.supernodal import Entries, substitute
+from daskdecomp.linalg.supernodal import Entries
 from daskdecomp.linalg.symbolic import SOLVED, Symbolic, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed, zeros
@@ -57,45 +57,7 @@ class General:
         return L
 
     def solve(self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray) -> None:
-        _solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry, np.empty(2 * self.symbolic.order.size))
-
-
-@kernel
-def _solve(
-    plan: Symbolic,
-    entries: Entries,
-    kept: np.ndarray,
-    L: np.ndarray,
-    d: np.ndarray,
-    dx: np.ndarray,
-    dy: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    starts, columns, places = at(entries.via_start, 0), at(entries.via_column, 0), at(entries.via_entry, 0)
-    factors, order, weights = at(entries.factors, 0), at(plan.order, 0), at(d, 0)
-    b, x, y, variables = at(work, 0), at(dx, 0), at(dy, -kept.size), at(kept, 0)
-    for i in range(plan.order.size):
-        b[i] = y[order[i]] if order[i] >= kept.size else -x[variables[order[i]]]
-    for j in range(dx.size):
-        x[j] *= weights[j]
-    for i in range(plan.order.size):
-        value, q = b[i], starts[i]
-        while q < starts[i + 1]:
-            value -= factors[places[q]] * x[columns[q]]
-            q += 1
-        b[i] = value
-    substitute(plan, L, work)
-    for i in range(plan.order.size):
-        value, q = b[i], starts[i]
-        while q < starts[i + 1]:
-            j = columns[q]
-            x[j] += weights[j] * factors[places[q]] * value
-            q += 1
-    for i in range(plan.order.size):
-        if order[i] >= kept.size:
-            y[order[i]] = b[i]
-        else:
-            x[variables[order[i]]] = b[i] if weights[variables[order[i]]] > 0 else 0.0
+        substitution.solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry)
 
 
 def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray, offset: int) -> General:
@@ -109,9 +71,9 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     graph, tree, exposed = choose(Matrices(part.E, off_diagonal, coupling, T))
     symbolic = with_rows(graph.pattern, graph.reach, graph.sign, tree)
     entries = _entries(symbolic.order, graph.inner, graph.outer, graph.F, coupling)
-    work = 8 * (symbolic.tree_size + 2 * int(symbolic.value_start[-1])) + 12 * (entries.nodes.size + entries.data.size)
+    work = 8 * (symbolic.tree_size + 2 * symbolic.factor_size) + 12 * (entries.nodes.size + entries.data.size)
     operations = symbolic.operations + graph.assembly
-    costs = graph.assembly + float(tree.factorising.sum()), SOLVED * float(symbolic.value_start[-1])
+    costs = graph.assembly + float(tree.factorising.sum()), SOLVED * symbolic.factor_size
     return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A)
 
 

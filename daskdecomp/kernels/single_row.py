@@ -167,7 +167,7 @@ def _subtract_rows(
         for a in range(count):
             vector[a], total[found[a]], seen[found[a]] = total[found[a]], 0.0, 0
         if count:
-            add_outer(out, found, np.int64(0), count, at(vector, 0), count, np.int64(1), -inverse[i])
+            add_outer(out, found, np.int64(0), count, at(vector, 0), -inverse[i])
 
 
 @inline_kernel

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 
 from daskdecomp.jit import at, kernel
-from daskdecomp.linalg import supernodal
+from daskdecomp.linalg import substitution, supernodal
 from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
+from daskdecomp.linalg.dense import LIFT, cholesky
 from daskdecomp.linalg.schur import Target, collecting, full_target
-from daskdecomp.linalg.supernodal import cholesky
 from daskdecomp.linalg.symbolic import Symbolic, by_degree, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import compressed
@@ -59,7 +59,7 @@ def eliminate_dense(
     L[own.row, own.col] += own.data
     magnitude = np.maximum(target.magnitude[:count], np.abs(pivots)) + np.abs(diagonal)
     pivots += diagonal
-    pivots += np.copysign(supernodal.LIFT * magnitude, diagonal)
+    pivots += np.copysign(LIFT * magnitude, diagonal)
     L[:, :negative] *= -1
     _by_panels(target.values, size, negative, magnitude)
     below = np.array(L[count:, :count], order="F")
@@ -123,18 +123,21 @@ class SparseFactor(NamedTuple):
     reach: sp.csc_array
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
-        work = np.concatenate([b, b])
-        supernodal.substitute(self.plan, self.L, work)
-        return work[: b.size]
+        none, solution = np.zeros(0, np.int32), np.array(b)
+        entries = supernodal.explicit(np.zeros(b.size + 1, np.int32), none, np.zeros(0))
+        substitution.solve(self.plan, entries, none, self.L, np.zeros(0), np.zeros(0), solution)
+        return solution
 
     def forward(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        half = self._solve(b[self.plan.order])
-        return half, -(self.reach @ half)
+        half = self._solve(b)
+        return half, -(self.reach @ half[self.plan.order])
 
     def backward(self, half: np.ndarray, border: np.ndarray) -> np.ndarray:
-        solution = np.empty(half.size)
-        solution[self.plan.order] = half - self._solve(border @ self.reach) if border.size else half
-        return solution
+        if border.size == 0:
+            return half
+        pushed = np.empty(half.size)
+        pushed[self.plan.order] = border @ self.reach
+        return half - self._solve(pushed)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return self.backward(*self.forward(b))
@@ -155,7 +158,7 @@ class SparsePlan(NamedTuple):
 
     @property
     def factor_bytes(self) -> int:
-        return 8 * int(self.symbolic.value_start[-1]) + 40 * self.indices.size
+        return 8 * self.symbolic.factor_size + 40 * self.indices.size
 
     def eliminate(self, target: Target, own: sp.coo_array, diagonal: np.ndarray) -> tuple[SparseFactor, Target]:
         """As `eliminate_dense`, but `target` and `own` are numbered as the pattern is."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.linalg.blas import LOWER, NO, TRANSPOSED, gemm, syrk
+from daskdecomp.linalg.blas import NO, TRANSPOSED, gemm
+from daskdecomp.linalg.tiles import PADDING, add_products
 
 PANEL = 256
 STRIP = 64
@@ -45,6 +46,8 @@ class Collector(NamedTuple):
     places: np.ndarray
     diagonal: np.ndarray
     """Sums for the diagonal, which in the target has a cache line for each entry. Zero between calls."""
+    unread: np.ndarray
+    """Takes the diagonal that `add_products` reports."""
 
 
 def full_target(size: int) -> Target:
@@ -57,8 +60,11 @@ def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]
     size = target.magnitude.size
     contiguous = bool(width and target.indptr.size == 0 and border[-1] - border[0] == width - 1)
     # A panel costs its full square, so there are none where that dwarfs a sparse target.
-    panels, waiting = np.empty(2 * PANEL * width if width**2 <= 2 * target.values.size else 0), np.zeros(2, np.int64)
-    work = np.empty(STRIP * width), np.empty(width, np.int64), np.zeros(width)
+    panels, waiting = (
+        np.empty(2 * PANEL * width + PADDING if width**2 <= 2 * target.values.size else 0),
+        np.zeros(2, np.int64),
+    )
+    work = np.empty(STRIP * width), np.empty(width, np.int64), np.zeros(width), np.zeros(size)
     out = Collector(target.values, target.indptr, target.indices, size, border, panels, waiting, contiguous, *work)
     yield out
     for side in waiting.nonzero()[0].tolist():
@@ -69,9 +75,9 @@ def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]
 def flush(out: Collector, side: int) -> None:
     width, count, sign = out.border.size, out.waiting[side], 1.0 - 2 * side
     panel, out.waiting[side] = at(out.panels, side * PANEL * width), 0
-    if out.contiguous:
-        corner = at(out.values, out.border[0] * (out.size + 1))
-        syrk((LOWER, NO, width, count, sign, panel, width, 1.0, corner, out.size))
+    if out.indptr.size == 0:
+        target = at(out.values, 0), out.size, at(out.border, 0), at(out.unread, 0)
+        add_products(target, panel, width, width, width, count, sign)
         return
     for i in range(width):
         out.places[i] = out.border[i]
@@ -88,32 +94,61 @@ def next_vector(out: Collector, side: int) -> np.ndarray:
 
 
 @inline_kernel
-def add_outer(
-    out: Collector, nodes: np.ndarray, offset: int, count: int, W: np.ndarray, ld: int, k: int, scale: float
-) -> None:
-    """Add scale W W' for a count x k matrix W whose rows are the border nodes `nodes - offset`, ascending."""
-    if count * count * k < 200 and out.indptr.size == 0:
+def add_outer(out: Collector, nodes: np.ndarray, offset: int, count: int, v: np.ndarray, scale: float) -> None:
+    """Add scale v v' for a vector whose entries are at the border nodes `nodes - offset`, ascending."""
+    if count * count < 200 and out.indptr.size == 0:
         border = at(out.border, -offset)
-        for c in range(k):
-            column = at(W, c * ld)
-            for j in range(count):
-                values, factor = at(out.values, border[nodes[j]] * out.size), scale * column[j]
-                for i in range(j, count):
-                    values[border[nodes[i]]] += factor * column[i]
+        for j in range(count):
+            values, factor = at(out.values, border[nodes[j]] * out.size), scale * v[j]
+            for i in range(j, count):
+                values[border[nodes[i]]] += factor * v[i]
     else:
+        _add_large(out, nodes, offset, count, v, count, np.int64(1), scale)
+
+
+@inline_kernel
+def add_supernode(
+    out: Collector,
+    nodes: np.ndarray,
+    offset: int,
+    count: int,
+    W: np.ndarray,
+    ld: int,
+    k: int,
+    scale: float,
+    sizes: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """The same for a padded count x k matrix W, whose rows' squares `sizes` gains at `nodes`. `places` is for work."""
+    i = 0
+    while i < count:
+        total, c = 0.0, 0
+        while c < k:
+            total += W[c * ld + i] * W[c * ld + i]
+            c += 1
+        sizes[nodes[i]] += total
+        places[i] = at(out.border, -offset)[nodes[i]]
+        i += 1
+    if out.indptr.size or (count > 16 and _fills_panel(out, count, k)):
         _add_large(out, nodes, offset, count, W, ld, k, scale)
+    else:
+        add_products((at(out.values, 0), out.size, places, at(out.unread, 0)), W, ld, count, count, k, scale)
+
+
+@inline_kernel
+def _fills_panel(out: Collector, count: int, k: int) -> bool:
+    return out.panels.size > 0 and k * out.border.size**2 < (k + _SCATTER_COST) * count * count
 
 
 @kernel
 def _add_large(
     out: Collector, nodes: np.ndarray, offset: int, count: int, W: np.ndarray, ld: int, k: int, scale: float
 ) -> None:
-    width = out.border.size
-    if out.panels.size and k * width * width < (k + _SCATTER_COST) * count * count:
+    if _fills_panel(out, count, k):
         root = np.sqrt(abs(scale))
         for c in range(k):
             vector, column = next_vector(out, np.int64(scale < 0)), at(W, c * ld)
-            for i in range(width):
+            for i in range(out.border.size):
                 vector[i] = 0.0
             for i in range(count):
                 vector[nodes[i] - offset] = root * column[i]
@@ -179,7 +214,7 @@ def add_columns(
         elif end > start and weight > 0:
             for k in range(start, end):
                 sizes[rows[k]] += weight * entries[k] * entries[k]
-            add_outer(out, at(rows, start), -offset, end - start, at(entries, start), end, np.int64(1), weight)
+            add_outer(out, at(rows, start), -offset, end - start, at(entries, start), weight)
     for i in range(out.border.size if full else 0):
         magnitude[i] += out.diagonal[i]
         out.values[out.border[i] * (out.size + 1)] += out.diagonal[i]

@@ -1,26 +1,25 @@
-"""Left-looking supernodal factorisation K = L S L', with S a diagonal of known signs, and solves with it.
+"""Left-looking supernodal factorisation K = L S L', with S a diagonal of known signs.
 
 The border's rows of L exist only while their elimination tree is being factorised. They go into the
 coupling matrix as outer products, which keeps it definite, and are then dropped.
 """
 
-from typing import NamedTuple
+import threading
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
-from daskdecomp.linalg.schur import STRIP, Collector, add_outer
-from daskdecomp.linalg.symbolic import Symbolic
+from daskdecomp.linalg.dense import LIFT, cholesky
+from daskdecomp.linalg.schur import Collector, add_supernode
+from daskdecomp.linalg.symbolic import Pattern, Symbolic, Updates
+from daskdecomp.linalg.tiles import PADDING, add_products
+from daskdecomp.runtime.threads import available_threads, in_turns
 from daskdecomp.runtime.watch import patiently
 
-# A pivot below this share of the terms that made it is rounding error, as in a dependent row.
-_LOST = 1e-15
-# Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
-LIFT = 1e-15
-_REPLACEMENT = 1e-8
 # A factorisation of this many operations takes long enough that a time limit or Ctrl-C should stop it.
 _LONG = 3e9
+_ALL = np.zeros(0, np.uint8)
 
 
 class Entries(NamedTuple):
@@ -46,110 +45,192 @@ def explicit(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> Entri
     return Entries(indptr, indices, data, np.zeros(indptr.size, np.int32), none, none, none, none, np.zeros(0))
 
 
+class _Numbers(NamedTuple):
+    """What all threads of a factorisation share."""
+
+    diagonal: np.ndarray
+    d: np.ndarray
+    magnitude: np.ndarray
+    L: np.ndarray
+    tree: np.ndarray
+    """The fronts of the present elimination tree, if that has border rows."""
+    homes: np.ndarray
+    """Where each of those starts."""
+    lift: float
+
+
+class _Room(NamedTuple):
+    """One thread's own."""
+
+    slots: np.ndarray
+    """Each node's row in the present front."""
+    places: np.ndarray
+    ready: np.ndarray
+    """The supernodes that this thread knows to be finished; empty if all earlier ones are."""
+
+
 def factorise(
     plan: Symbolic, entries: Entries, diagonal: np.ndarray, d: np.ndarray, magnitude: np.ndarray, out: Collector
 ) -> np.ndarray:
     """The values of L. `magnitude`, over nodes and border, gains the size of each diagonal's terms."""
-    L, count = np.empty(plan.value_start[-1]), plan.sign.size
-    owner = np.repeat(np.arange(count, dtype=np.int32), np.diff(plan.first))
-    links, slot = np.full(4 * count, -1, np.int64), np.empty(magnitude.size, np.int32)
-    tree, update = np.empty(plan.tree_size), np.empty(STRIP * plan.update_size)
-    arguments = plan, entries, diagonal, d, magnitude, out, L, tree, update, owner, links, slot, LIFT
-    patiently(_factorise, *arguments, long=plan.operations > _LONG, activity="factorising")
+    L, tree = np.empty(plan.pattern.value_start[-1] + PADDING), np.empty(plan.tree_size + PADDING)
+    L[-PADDING:], count = 0.0, plan.pattern.sign.size
+    numbers = _Numbers(diagonal, d, magnitude, L, tree, np.empty(count if plan.tree_size else 0, np.int64), LIFT)
+    system, long = (plan.pattern, plan.updates, entries, numbers, out), plan.operations > _LONG
+    if plan.schedule.top.size and (threads := available_threads()) > 1:
+        patiently(_Team(plan, system).run, threads, long=long, activity="factorising")
+    else:
+        room = _room(plan, magnitude.size, _ALL)
+        patiently(_factorise, *system, room, _ALL, 0, 0, count, -1, long=long, activity="factorising")
     return L
+
+
+def _room(plan: Symbolic, size: int, ready: np.ndarray) -> _Room:
+    return _Room(np.empty(size, np.int32), np.empty(plan.tallest, np.int32), ready)
+
+
+class _Team:
+    """Threads take the subtrees' jobs, and then the top's in order.
+
+    A panel of the top takes the updates that are ready while the panel before it is still being factorised. They
+    come in a fixed order, so the factor is the same on any number of threads.
+    """
+
+    def __init__(self, plan: Symbolic, system: tuple) -> None:
+        self._plan, self._system, schedule = plan, system, plan.schedule
+        self._subtrees, self._tops = (iter(range(jobs.size - 1)) for jobs in (schedule.subtree_jobs, schedule.top_jobs))
+        self._done, self._lock = [threading.Event() for _ in schedule.top_jobs[1:]], threading.Lock()
+
+    def run(self, threads: int, stop: np.ndarray) -> None:
+        in_turns(lambda _: self._take_subtrees(stop), threads)
+        in_turns(lambda _: self._take_top(stop), threads)
+
+    def _next(self, jobs: Any) -> int | None:
+        with self._lock:
+            return next(jobs, None)
+
+    def _take_subtrees(self, stop: np.ndarray) -> None:
+        top, jobs = self._plan.schedule.top, self._plan.schedule.subtree_jobs.tolist()
+        room = _room(self._plan, self._plan.order.size, _ALL)
+        while (job := self._next(self._subtrees)) is not None:
+            _factorise(*self._system, room, top, 0, jobs[job], jobs[job + 1], -1, stop)
+
+    def _take_top(self, stop: np.ndarray) -> None:
+        top, jobs = self._plan.schedule.top, self._plan.schedule.top_jobs
+        room = _room(self._plan, self._plan.order.size, 1 - top)
+        while (job := self._next(self._tops)) is not None:
+            (s, end), update = jobs[job : job + 2].tolist(), -1
+            try:
+                while (waiting := _factorise(*self._system, room, top, 1, s, end, update, stop))[0] < end:
+                    s, update = waiting
+                    other = np.searchsorted(jobs, self._plan.updates.sources[update], "right") - 1
+                    self._done[other].wait()
+                    room.ready[jobs[other] : jobs[other + 1]] = 1
+            finally:
+                self._done[job].set()
 
 
 @kernel
 def _factorise(
-    plan: Symbolic,
+    plan: Pattern,
+    updates: Updates,
     entries: Entries,
-    diagonal: np.ndarray,
-    d: np.ndarray,
-    magnitude: np.ndarray,
+    numbers: _Numbers,
     out: Collector,
-    L: np.ndarray,
-    tree: np.ndarray,
-    update: np.ndarray,
-    owner: np.ndarray,
-    links: np.ndarray,
-    slots: np.ndarray,
-    lift: float,
+    room: _Room,
+    labels: np.ndarray,
+    label: int,
+    begin: int,
+    end: int,
+    resumed: int,
     stop: np.ndarray,
-) -> None:
-    count, first, row_start = plan.sign.size, at(plan.first, 0), at(plan.row_start, 0)
-    # A finished supernode waits in the list of the next one that it updates, from its row `cursor`.
-    head, after, cursor, home = at(links, 0), at(links, count), at(links, 2 * count), at(links, 3 * count)
-    slot, sizes = at(slots, 0), at(magnitude, 0)
-    root, used, base, bordered = -1, 0, at(L, 0), False
-    for s in range(count):
+) -> tuple[int, int]:
+    """Factorise the supernodes from `begin` to `end` that have the label, or all if there are no labels.
+
+    Returns the supernode and the update at which it must wait, and from which it is then `resumed`; else `end`.
+    """
+    first, row_start, heights, signs = at(plan.first, 0), at(plan.row_start, 0), at(plan.inner, 0), at(plan.sign, 0)
+    sources, offsets, update_start = at(updates.sources, 0), at(updates.offsets, 0), at(updates.start, 0)
+    slot, places, sizes = at(room.slots, 0), at(room.places, 0), at(numbers.magnitude, 0)
+    root, used, bordered, base, homes = -1, 0, False, at(numbers.L, 0), at(plan.value_start, 0)
+    for s in range(begin, end):
         if stop[0]:
-            return
-        if s > root:
+            break
+        if labels.size and at(labels, 0)[s] != label:
+            continue
+        if numbers.homes.size and s > root:
             root, used = s, 0
-            while plan.inner[root] > 0:
+            while heights[root] > 0:
                 root += 1
             bordered = row_start[root + 1] > row_start[root]
-            base = at(tree, 0) if bordered else at(L, plan.value_start[s])
+            base = at(numbers.tree if bordered else numbers.L, 0)
+            homes = at(numbers.homes if bordered else plan.value_start, 0)
         start, k = np.int64(first[s]), np.int64(first[s + 1] - first[s])
-        rows, below, inner = at(plan.rows, row_start[s]), row_start[s + 1] - row_start[s], np.int64(plan.inner[s])
-        ld, front, home[s] = k + below, at(base, used), used
-        used += k * ld
-        for i in range(k * ld):
-            front[i] = 0.0
-        for i in range(k):
-            slot[start + i] = i
-        for i in range(below):
-            slot[rows[i]] = k + i
-        for c in range(k):
-            _assemble(entries, d, start + c, at(front, c * ld), slot, plan.sign[s])
-            front[c * ld + c] += plan.sign[s] * diagonal[start + c]
-            sizes[start + c] += abs(front[c * ld + c])
-            front[c * ld + c] += lift * sizes[start + c]
+        rows, below, inner = at(plan.rows, row_start[s]), row_start[s + 1] - row_start[s], np.int64(heights[s])
+        ld, sign, update = k + below, signs[s], resumed
+        if bordered:
+            homes[s], used = used, used + k * ld
+        front, own_sizes = at(base, homes[s]), at(sizes, start)
+        if update < 0:
+            update = update_start[s]
+            _begin_front(entries, numbers, front, start, k, rows, below, slot, sign)
+        resumed = -1
 
-        t = head[s]
-        while t >= 0 and not stop[0]:
-            width, height = np.int64(first[t + 1] - first[t]), row_start[t + 1] - row_start[t]
-            own, done, following = at(plan.rows, row_start[t]), cursor[t], after[t]
-            end = done
-            while end < height and own[end] < start + k:
-                end += 1
-            source, scale = at(base, home[t] + width + done), plan.sign[s] * plan.sign[t]
-            _subtract(
-                front,
-                ld,
-                slot,
-                at(own, done),
-                height - done,
-                end - done,
-                source,
-                width + height,
-                width,
-                scale,
-                at(update, 0),
-            )
-            if end < plan.inner[t]:
-                cursor[t], after[t], head[owner[own[end]]] = end, head[owner[own[end]]], t
-            t = following
+        while update < update_start[s + 1] and not stop[0]:
+            t, done = sources[update], offsets[update]
+            if room.ready.size and not room.ready[t]:
+                return s, update
+            width, height = np.int64(first[t + 1] - first[t]), row_start[t + 1] - row_start[t] - done
+            own, columns, i = at(plan.rows, row_start[t] + done), 0, 0
+            while i < height:
+                places[i] = slot[own[i]]
+                columns += places[i] < k
+                i += 1
+            W, scale = at(base, homes[t] + width + done), -sign * signs[t]
+            add_products((front, ld, places, own_sizes), W, width + done + height, height, columns, width, scale)
+            update += 1
 
-        block = _block(k)
-        for panel in range(0, k, block):
-            if stop[0]:
-                return
-            _cholesky_panel(front, ld, ld, panel, min(block, k - panel), at(sizes, start))
-        for c in range(k):
-            column = at(front, c * ld + k)
-            for i in range(below):
-                sizes[rows[i]] += column[i] * column[i]
-        if inner:
-            cursor[s], after[s], head[owner[rows[0]]] = 0, head[owner[rows[0]]], s
+        cholesky(front, ld, ld, k, own_sizes)
         if below > inner:
-            add_outer(out, at(rows, inner), plan.order.size, below - inner, at(front, k + inner), ld, k, -plan.sign[s])
+            W, nodes = at(front, k + inner), plan.order.size
+            add_supernode(out, at(rows, inner), nodes, below - inner, W, ld, k, -sign, sizes, places)
         for c in range(k):
-            front[c * ld + c] = 1 / front[c * ld + c]  # solves multiply by it
+            column = at(front, c * ld)
+            column[c] = 1 / column[c]  # solves multiply by it
             if bordered:
-                kept, column = at(L, plan.value_start[s] + c * (k + inner)), at(front, c * ld)
-                for i in range(k + inner):
+                kept, i = at(numbers.L, plan.value_start[s] + c * (k + inner)), c
+                while i < k + inner:
                     kept[i] = column[i]
+                    i += 1
+        if room.ready.size:
+            room.ready[s] = 1
+    return end, -1
+
+
+@inline_kernel
+def _begin_front(
+    entries: Entries,
+    numbers: _Numbers,
+    front: np.ndarray,
+    start: int,
+    k: int,
+    rows: np.ndarray,
+    below: int,
+    slot: np.ndarray,
+    sign: float,
+) -> None:
+    ld, sizes, i = k + below, at(numbers.magnitude, start), 0
+    for e in range(k * ld):
+        front[e] = 0.0
+    while i < ld:
+        slot[start + i if i < k else rows[i - k]] = i
+        i += 1
+    for c in range(k):
+        column = at(front, c * ld)
+        _assemble(entries, numbers.d, start + c, column, slot, sign)
+        column[c] += sign * at(numbers.diagonal, start)[c]
+        sizes[c] += abs(column[c])
+        column[c] += numbers.lift * sizes[c]
 
 
 @inline_kernel
@@ -174,119 +255,3 @@ def _assemble(entries: Entries, d: np.ndarray, j: int, column: np.ndarray, slot:
         while e < last:
             column[slot[nodes[e]]] += scale * factors[e]
             e += 1
-
-
-@inline_kernel
-def _subtract(
-    front: np.ndarray,
-    ld: int,
-    slot: np.ndarray,
-    rows: np.ndarray,
-    height: int,
-    columns: int,
-    W: np.ndarray,
-    source_ld: int,
-    k: int,
-    scale: float,
-    update: np.ndarray,
-) -> None:
-    """Take scale W W' from the front, for the first `columns` of W's `height` rows."""
-    for start in range(0, columns, STRIP):
-        tall, wide, rest = height - start, min(STRIP, columns - start), at(W, start)
-        by_blas = k > 1 and tall * wide * k > 300
-        if by_blas:
-            gemm((NO, TRANSPOSED, tall, wide, k, scale, rest, source_ld, rest, source_ld, 0.0, update, tall))
-        own = at(rows, start)
-        for j in range(wide):
-            target = at(front, slot[own[j]] * ld)
-            for c in range(1 if by_blas else k):
-                column = at(update, j * tall) if by_blas else at(rest, c * source_ld)
-                factor = 1.0 if by_blas else scale * column[j]
-                for i in range(j, tall):
-                    target[slot[own[i]]] -= factor * column[i]
-
-
-@kernel
-def cholesky(front: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
-    """Factorise the top k x k of a height x k panel in place, and solve for the rows below it."""
-    block = _block(k)
-    for start in range(0, k, block):
-        _cholesky_panel(front, ld, height, start, min(block, k - start), magnitude)
-
-
-@inline_kernel
-def _block(k: int) -> int:
-    return 96 if k > 600 else 32 if k > 100 else 16
-
-
-@kernel
-def _cholesky_panel(front: np.ndarray, ld: int, height: int, start: int, wide: int, magnitude: np.ndarray) -> None:
-    tall, corner = height - start, at(front, start * ld + start)
-    if start:
-        gemm((NO, TRANSPOSED, tall, wide, start, -1.0, at(front, start), ld, at(front, start), ld, 1.0, corner, ld))
-    reach = wide if wide > 16 else tall
-    for j in range(wide):
-        column = at(corner, j * ld)
-        for c in range(j):
-            earlier = at(corner, c * ld)
-            factor = earlier[j]
-            for i in range(j, reach):
-                column[i] -= factor * earlier[i]
-        if not column[j] > _LOST * magnitude[start + j]:
-            column[j] = max(_REPLACEMENT * magnitude[start + j], 1e-150)
-        column[j] = np.sqrt(column[j])
-        factor = 1 / column[j]
-        for i in range(j + 1, reach):
-            column[i] *= factor
-    if reach < tall:
-        trsm((RIGHT, LOWER, TRANSPOSED, NO, tall - wide, wide, 1.0, corner, ld, at(corner, wide), ld))
-
-
-@kernel
-def substitute(plan: Symbolic, L: np.ndarray, b: np.ndarray) -> None:
-    """Overwrite the first half of b, in elimination order, with the solution. Its second half is work space."""
-    first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
-    x, work, heights, sign = at(b, 0), at(b, plan.order.size), at(plan.inner, 0), at(plan.sign, 0)
-    for s in range(plan.sign.size):
-        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
-        rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
-        if k < 4:
-            for c in range(k):
-                column = at(front, c * (k + inner))
-                value = own[c] = own[c] * column[c]
-                i = c + 1
-                while i < k:
-                    own[i] -= column[i] * value
-                    i += 1
-                while i < k + inner:
-                    x[rows[i - k]] -= column[i] * value
-                    i += 1
-            continue
-        for i in range(k + inner):
-            work[i] = own[i] if i < k else 0.0
-        for c in range(k):
-            column, rest = at(front, c * (k + inner) + c), at(work, c)
-            value = own[c] = rest[0] * column[0]
-            for i in range(1, k + inner - c):
-                rest[i] -= column[i] * value
-        for i in range(inner):
-            x[rows[i]] += at(work, k)[i]
-    for s in range(plan.sign.size - 1, -1, -1):
-        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
-        rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
-        if k >= 4:
-            for i in range(inner):
-                at(work, k)[i] = x[rows[i]]
-        for c in range(k - 1, -1, -1):
-            column, value = at(front, c * (k + inner) + c), sign[s] * own[c]
-            if k < 4:
-                i = 1
-                while i < k + inner - c:
-                    value -= column[i] * (own[c + i] if c + i < k else x[rows[c + i - k]])
-                    i += 1
-            else:
-                rest = at(work, c)
-                for i in range(1, k + inner - c):
-                    value -= column[i] * rest[i]
-                rest[0] = value * column[0]
-            own[c] = value * column[0]

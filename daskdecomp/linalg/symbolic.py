@@ -7,16 +7,22 @@ import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg.ordering import minimum_degree
+from daskdecomp.linalg.schedule import Schedule, schedule
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.pieces import find
+from daskdecomp.runtime.threads import local_threads
 
 # In supernodes, and in operations: below these, a second ordering costs more than it saves.
 _LARGE_TREE, _COSTLY_NODE = 200, 1e4
 # In operations at the rate of BLAS: for the square of a supernode's height, and for an entry of the factor.
 _SCATTERED, SOLVED = 15.0, 200.0
+# The overhead of a supernode or an update, and how many solves an iteration has.
+_SUPERNODE, _SOLVES = 1500.0, 4
+# Wider supernodes are cut into panels, which threads can share and whose rows stay in the cache.
+_WIDEST = 256
 
 
-class Symbolic(NamedTuple):
+class Pattern(NamedTuple):
     """Supernode s has columns `first[s]` to `first[s + 1]`, all of sign `sign[s]`, in elimination order.
 
     Its rows below the diagonal block start at `rows[row_start[s]]`. The first `inner[s]` are nodes; the
@@ -31,10 +37,32 @@ class Symbolic(NamedTuple):
     row_start: np.ndarray
     inner: np.ndarray
     value_start: np.ndarray
+
+
+class Updates(NamedTuple):
+    """From `start[s]`, the supernodes that update s, and the first of each one's rows that is a column of s."""
+
+    start: np.ndarray
+    sources: np.ndarray
+    offsets: np.ndarray
+
+
+class Symbolic(NamedTuple):
+    pattern: Pattern
+    updates: Updates
+    schedule: Schedule
     tree_size: int
     """The entries of the largest elimination tree that has border rows, with those rows."""
-    update_size: int
+    tallest: int
     operations: float
+
+    @property
+    def order(self) -> np.ndarray:
+        return self.pattern.order
+
+    @property
+    def factor_size(self) -> int:
+        return int(self.pattern.value_start[-1])
 
 
 class Tree(NamedTuple):
@@ -89,18 +117,40 @@ def with_rows(pattern: Any, border: Any, sign: np.ndarray, tree: Tree) -> Symbol
     _fill_rows(indptr, indices, order, place, owner, above, row_start[:-1].copy(), rows, inner, visited)
     roots = np.flatnonzero(inner == 0)
     trees = np.diff(np.r_[0, np.cumsum(widths * (widths + heights))[roots]])
-    return Symbolic(
-        order,
-        first,
-        sign[order[first[:-1]]].astype(float),
-        rows,
-        row_start,
-        inner,
-        np.r_[0, np.cumsum(widths * (widths + inner))],
-        int(trees[heights[roots] > 0].max(initial=0)),
-        int(heights.max(initial=0)),
-        float(tree.operations.sum()),
-    )
+    signs, value_start = sign[order[first[:-1]]].astype(float), np.r_[0, np.cumsum(widths * (widths + inner))]
+    found = Pattern(order, first, signs, rows, row_start, inner, value_start)
+    tree_size, (updates, received) = int(trees[heights[roots] > 0].max(initial=0)), _updates(found, owner)
+    costs = received + widths**2.0 * (heights + widths / 3) + _SUPERNODE, tree.solving + _SUPERNODE * _SOLVES
+    shared = Schedule() if tree_size else schedule(above, *costs, local_threads())
+    tallest = int((widths + heights).max(initial=0))
+    return Symbolic(found, updates, shared, tree_size, tallest, float(tree.operations.sum()))
+
+
+def _updates(pattern: Pattern, owner: np.ndarray) -> tuple[Updates, np.ndarray]:
+    """Also returns the cost of the updates that each supernode receives."""
+    ends, costs, none = np.zeros(pattern.sign.size + 1, np.int64), np.zeros(pattern.sign.size), np.zeros(0, np.int32)
+    _list_updates(pattern, owner, Updates(ends[1:], none, none), costs)
+    start = np.cumsum(ends)
+    found = Updates(start.copy(), np.empty(start[-1], np.int32), np.empty(start[-1], np.int32))
+    _list_updates(pattern, owner, found._replace(start=start), costs)
+    return found, costs
+
+
+@kernel
+def _list_updates(pattern: Pattern, owner: np.ndarray, out: Updates, costs: np.ndarray) -> None:
+    """`out.start` advances by one for each update. Until there is room to list them, their costs are added."""
+    for t in range(pattern.sign.size):
+        rows, height = at(pattern.rows, pattern.row_start[t]), pattern.row_start[t + 1] - pattern.row_start[t]
+        i, each = 0, 2.0 * (pattern.first[t + 1] - pattern.first[t] + _SCATTERED)
+        while i < pattern.inner[t]:
+            s, begun = owner[rows[i]], i
+            while i < pattern.inner[t] and rows[i] < pattern.first[s + 1]:
+                i += 1
+            if out.sources.size:
+                out.sources[out.start[s]], out.offsets[out.start[s]] = t, begun
+            else:
+                costs[s] += each * (i - begun) * (height - (i + begun) / 2) + _SUPERNODE
+            out.start[s] += 1
 
 
 def elimination_tree(pattern: Any, border: Any, sign: np.ndarray, order: np.ndarray) -> Tree:
@@ -204,7 +254,7 @@ def _supernodes(parent: np.ndarray, counts: np.ndarray, sign: np.ndarray, first:
             width = j + 1 - first[count - 1]
             stored = width * (counts[j] + (width + 1) / 2)
             share = 0.6 if width <= 4 else 0.7 if width <= 32 else 0.85
-            if entries + filled[count - 1] < share * stored:
+            if entries + filled[count - 1] < share * stored or width > _WIDEST:
                 break
             count -= 1
             start, entries = first[count], entries + filled[count]

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -37,7 +36,7 @@ def alone() -> Iterator[None]:
         _state.alone = before
 
 
-def _available() -> int:
+def available_threads() -> int:
     return 1 if getattr(_state, "alone", False) else local_threads()
 
 
@@ -48,10 +47,10 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> Iterator[Any]:
     """`map`, with up to `most` items at work at once. No call outlives the iterator."""
-    if (threads := min(_available(), most)) <= 1:
+    if (threads := min(available_threads(), most)) <= 1:
         yield from map(function, items)
         return
-    pool = _pool(_available(), os.getpid())
+    pool = _pool(available_threads(), os.getpid())
     running: collections.deque[Future] = collections.deque()
     try:
         for item in items:
@@ -66,12 +65,21 @@ def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> I
 
 def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entries: float) -> list[Any]:
     """`function(first, last)` on even shares of a range. The whole is as much work as a pass over `entries` numbers."""
-    count = 1 if entries < 2 * _SMALLEST_SHARE else int(min(_available(), entries // _SMALLEST_SHARE, stop - start))
+    count = (
+        1 if entries < 2 * _SMALLEST_SHARE else int(min(available_threads(), entries // _SMALLEST_SHARE, stop - start))
+    )
     if count <= 1:
         return [function(start, stop)]
-    own, *others = itertools.pairwise(start + (stop - start) * share // count for share in range(count + 1))
-    running = [_pool(_available(), os.getpid()).submit(function, *ends) for ends in others]
+    ends = [start + (stop - start) * share // count for share in range(count + 1)]
+    return in_turns(lambda share: function(*ends[share : share + 2]), count)
+
+
+def in_turns(function: Callable[[int], Any], count: int) -> list[Any]:
+    """`function(k)` for each k below `count`, side by side as far as there are threads."""
+    if available_threads() == 1:
+        return [function(k) for k in range(count)]
+    running = [_pool(available_threads(), os.getpid()).submit(function, k) for k in range(1, count)]
     try:
-        return [function(*own), *(future.result() for future in running)]
+        return [function(0), *(future.result() for future in running)]
     finally:
         wait(running)

@@ -100,8 +100,8 @@ def test_a_grid_fills_about_as_little_as_with_superlu():
     graph = grid, narrow(sp.csr_array((0, n))), np.ones(n)
     plan = with_rows(*graph, by_degree(*graph, np.zeros(n)))
     theirs = sp.linalg.splu(grid.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
-    widths = np.diff(plan.first)
-    assert widths @ (plan.inner + (widths + 1) / 2) < 1.5 * theirs
+    widths = np.diff(plan.pattern.first)
+    assert widths @ (plan.pattern.inner + (widths + 1) / 2) < 1.5 * theirs
 
 
 def test_a_large_network_is_ordered_with_its_border_in_mind(monkeypatch):

@@ -48,6 +48,7 @@ class Local(Side):
         if form.kind == "cg" or self.slots["curvature"].matrix is not None:  # the pattern changes
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
         system = self.slots["system"]
+        self.slots.drop("factor")  # so that the new one can have its memory
         if form.kind == "nested":
             system, target = share_of(self.slots, system)
         else:

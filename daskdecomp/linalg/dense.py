@@ -1,0 +1,64 @@
+"""The Cholesky factorisation of a dense panel, which replaces the pivots that rounding has left no trace of."""
+
+import numpy as np
+
+from daskdecomp.jit import at, inline_kernel, kernel
+from daskdecomp.linalg.tiles import COLUMNS, PADDING, subtract_earlier
+
+# A pivot below this share of the terms that made it is rounding error, as in a dependent row.
+_LOST = 1e-15
+_REPLACEMENT = 1e-8
+# Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
+LIFT = 1e-15
+# So many rows below the corner are finished at a time, while they are in the cache.
+_ROWS_AT_ONCE = 96
+
+
+@inline_kernel
+def cholesky(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
+    """Factorise the top k x k of a height x k panel in place, and solve for the rows below it."""
+    if k > COLUMNS and ld >= PADDING:  # the next column is then a tile's padding
+        _by_tiles(panel, np.int64(ld), np.int64(height), np.int64(k), magnitude)
+        return
+    for j in range(k):
+        column, c = at(panel, j * ld), 0
+        while c < j:
+            earlier, i = at(panel, c * ld), j
+            factor = earlier[j]
+            while i < height:
+                column[i] -= factor * earlier[i]
+                i += 1
+            c += 1
+        column[j], i = _pivot(column[j], magnitude[j]), j + 1
+        factor = 1 / column[j]
+        while i < height:
+            column[i] *= factor
+            i += 1
+
+
+@inline_kernel
+def _pivot(value: float, magnitude: float) -> float:
+    return np.sqrt(value if value > _LOST * magnitude else max(_REPLACEMENT * magnitude, 1e-150))
+
+
+@kernel
+def _by_tiles(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
+    top, bottom = np.int64(0), k if height > k + _ROWS_AT_ONCE else height
+    while top < height:
+        for first in range(0, k, COLUMNS):
+            last = min(first + COLUMNS, k)
+            if first:
+                subtract_earlier(panel, ld, max(top, first), bottom, first, last)
+            for j in range(first, last):
+                start = max(top, j)
+                column = at(panel, j * ld + start)
+                for c in range(first, j):
+                    earlier, factor = at(panel, c * ld + start), panel[c * ld + j]
+                    for i in range(bottom - start):
+                        column[i] -= factor * earlier[i]
+                pivot = panel[j * ld + j] if top else _pivot(column[0], magnitude[j])
+                factor = 1 / pivot
+                for i in range(bottom - start):
+                    column[i] *= factor
+                panel[j * ld + j] = pivot
+        top, bottom = bottom, min(bottom + _ROWS_AT_ONCE, height)

@@ -1,0 +1,187 @@
+"""Solves with a supernodal factor, on one thread or by shares of its subtrees."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from daskdecomp.jit import at, kernel
+from daskdecomp.linalg.supernodal import Entries
+from daskdecomp.linalg.symbolic import Pattern, Symbolic
+from daskdecomp.runtime.threads import in_turns
+
+_GATHER, _FORWARD, _BACKWARD, _SCATTER = 1, 2, 4, 8
+_NO_SHARES = np.zeros(0, np.uint8)
+
+
+def solve(
+    plan: Symbolic, entries: Entries, kept: np.ndarray, L: np.ndarray, d: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """Overwrite right-hand sides with the solution. Nodes are the variables `kept`, and then the rows of `y`.
+
+    The other variables of `x` are the columns of F, which are eliminated in closed form with the weights `d`.
+    """
+    shares, count, nodes = plan.schedule.shares, plan.schedule.share_count, plan.order.size
+    b, work = np.empty((count, nodes)), np.empty((count, plan.tallest))
+    system = plan.pattern, entries, kept, L, d, x, y
+    if count == 1:
+        _stages(*system, b[0], work[0], _NO_SHARES, 0, 1, _GATHER | _FORWARD | _BACKWARD | _SCATTER)
+        return
+
+    def stage(stages: int, own: bool) -> Callable[[int], Any]:
+        return lambda k: _stages(*system, b[k if own else 0], work[k], shares, k + 1, count, stages)
+
+    # Each share has its own vector on the way up, since all of them add to the top's entries.
+    in_turns(stage(_GATHER | _FORWARD, True), count)
+    for other in b[1:]:
+        b[0] += other
+    _stages(*system, b[0], work[0], shares, 0, count, _FORWARD | _BACKWARD)
+    in_turns(stage(_BACKWARD, False), count)
+    in_turns(stage(_SCATTER, False), count)
+
+
+@kernel
+def _stages(
+    plan: Pattern,
+    entries: Entries,
+    kept: np.ndarray,
+    L: np.ndarray,
+    d: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    b: np.ndarray,
+    work: np.ndarray,
+    shares: np.ndarray,
+    share: int,
+    count: int,
+    stages: int,
+) -> None:
+    if stages & _GATHER:
+        _gather(plan, entries, kept, d, x, y, b, shares, share)
+    if stages & _FORWARD:
+        _forward(plan, L, b, work, shares, share)
+    if stages & _BACKWARD:
+        _backward(plan, L, b, work, shares, share)
+    if stages & _SCATTER:
+        _scatter(plan, entries, kept, d, x, y, b, max(share - 1, 0), count)
+
+
+@kernel
+def _gather(
+    plan: Pattern,
+    entries: Entries,
+    kept: np.ndarray,
+    d: np.ndarray,
+    dx: np.ndarray,
+    dy: np.ndarray,
+    b: np.ndarray,
+    shares: np.ndarray,
+    share: int,
+) -> None:
+    """The right-hand side in elimination order, at the share's nodes. The first share also takes the top's."""
+    starts, columns, places = at(entries.via_start, 0), at(entries.via_column, 0), at(entries.via_entry, 0)
+    factors, order, weights, first = at(entries.factors, 0), at(plan.order, 0), at(d, 0), at(plan.first, 0)
+    out, x, y, variables, s = at(b, 0), at(dx, 0), at(dy, -kept.size), at(kept, 0), 0
+    for i in range(plan.order.size):
+        if shares.size:
+            s += i == first[s + 1]
+            if max(at(shares, 0)[s], 1) != share:
+                out[i] = 0.0
+                continue
+        value, q = y[order[i]] if order[i] >= kept.size else -x[variables[order[i]]], starts[i]
+        while q < starts[i + 1]:
+            value -= factors[places[q]] * (x[columns[q]] * weights[columns[q]])
+            q += 1
+        out[i] = value
+
+
+@kernel
+def _scatter(
+    plan: Pattern,
+    entries: Entries,
+    kept: np.ndarray,
+    d: np.ndarray,
+    dx: np.ndarray,
+    dy: np.ndarray,
+    solution: np.ndarray,
+    share: int,
+    count: int,
+) -> None:
+    """Each share writes an even run of the variables, and of the nodes."""
+    ends, nodes, factors, order = at(entries.end, 0), at(entries.nodes, 0), at(entries.factors, 0), at(plan.order, 0)
+    b, x, y, weights, size = at(solution, 0), at(dx, 0), at(dy, -kept.size), at(d, 0), plan.order.size
+    start, stop = dx.size * share // count, dx.size * (share + 1) // count
+    e = np.int64(ends[start - 1] if start else 0)
+    for j in range(start, stop):
+        value = x[j]
+        while e < ends[j] and nodes[e] < size:
+            value += factors[e] * b[nodes[e]]
+            e += 1
+        x[j], e = weights[j] * value, np.int64(ends[j])
+    top, bottom = size * share // count, size * (share + 1) // count
+    for i in range(top, bottom):
+        if order[i] >= kept.size:
+            y[order[i]] = b[i]
+    for i in range(size if kept.size else 0):
+        j = at(kept, 0)[order[i]] if order[i] < kept.size else -1
+        if j >= start and j < stop:
+            x[j] = b[i] if weights[j] > 0 else 0.0
+
+
+@kernel
+def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
+    first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
+    x, work, heights = at(b, 0), at(room, 0), at(plan.inner, 0)
+    for s in range(plan.sign.size):
+        if shares.size and at(shares, 0)[s] != share:
+            continue
+        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
+        rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
+        if k < 4:
+            for c in range(k):
+                column = at(front, c * (k + inner))
+                value = own[c] = own[c] * column[c]
+                i = c + 1
+                while i < k:
+                    own[i] -= column[i] * value
+                    i += 1
+                while i < k + inner:
+                    x[rows[i - k]] -= column[i] * value
+                    i += 1
+            continue
+        for i in range(k + inner):
+            work[i] = own[i] if i < k else 0.0
+        for c in range(k):
+            column, rest = at(front, c * (k + inner) + c), at(work, c)
+            value = own[c] = rest[0] * column[0]
+            for i in range(1, k + inner - c):
+                rest[i] -= column[i] * value
+        for i in range(inner):
+            x[rows[i]] += at(work, k)[i]
+
+
+@kernel
+def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
+    first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
+    x, work, heights, sign = at(b, 0), at(room, 0), at(plan.inner, 0), at(plan.sign, 0)
+    for s in range(plan.sign.size - 1, -1, -1):
+        if shares.size and at(shares, 0)[s] != share:
+            continue
+        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
+        rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
+        if k >= 4:
+            for i in range(inner):
+                at(work, k)[i] = x[rows[i]]
+        for c in range(k - 1, -1, -1):
+            column, value = at(front, c * (k + inner) + c), sign[s] * own[c]
+            if k < 4:
+                i = 1
+                while i < k + inner - c:
+                    value -= column[i] * (own[c + i] if c + i < k else x[rows[c + i - k]])
+                    i += 1
+            else:
+                rest = at(work, c)
+                for i in range(1, k + inner - c):
+                    value -= column[i] * rest[i]
+                rest[0] = value * column[0]
+            own[c] = value * column[0]
