@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskdecomp.display import load_plots, tables
@@ -27,6 +26,7 @@ from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.revision import Revision, checked_revision, revised
 from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.compiling import announce_compiling
+from daskdecomp.runtime.imports import is_instance
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.header import new_generation
 from daskdecomp.store.location import locate
@@ -74,7 +74,7 @@ class Problem:
         `blocks` is a list, a generator (consumed once, a partition at a time) or `dask.delayed` Blocks (built
         and written by tasks). `shared` describes the variables z that blocks refer to with `shared=T`.
         """
-        if not isinstance(blocks, Iterable) or isinstance(blocks, str | da.Array):
+        if not isinstance(blocks, Iterable) or isinstance(blocks, str) or is_instance(blocks, "dask.array.Array"):
             raise InputError(f"blocks must be a list or generator of Blocks, found {type(blocks).__name__}")
         root = assembly.shared_partition(shared)
 
@@ -312,6 +312,8 @@ def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Cat
         if not model.maximize:
             return value
         if ingest.is_lazy(value):
+            import dask.array as da
+
             return -da.asarray(value)
         return -(value if hasattr(value, "shape") else np.asarray(value))
 

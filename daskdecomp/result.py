@@ -5,9 +5,8 @@ import os
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from daskdecomp.display import load_plots, tables
@@ -17,6 +16,9 @@ from daskdecomp.store.location import locate
 from daskdecomp.store.names import remove_names
 from daskdecomp.store.results import read_result, write_result
 from daskdecomp.store.vectors import Vector
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _NUMBERS = ("objective", "gap", "primal_residual", "dual_residual", "tol", "seconds")
 
@@ -87,17 +89,17 @@ class Result:
             return cls(vectors, values)
 
     @property
-    def x(self) -> da.Array:
+    def x(self) -> "da.Array":
         """The variables, in the user's order."""
         return as_dask_array(self._vectors["x"], "x")
 
     @property
-    def row_duals(self) -> da.Array:
+    def row_duals(self) -> "da.Array":
         """d(objective)/d(bound) of each row. From Blocks: the coupling rows, each block's rows, the shared block's."""
         return as_dask_array(self._vectors["row_duals"], "row-duals")
 
     @property
-    def reduced_costs(self) -> da.Array | None:
+    def reduced_costs(self) -> "da.Array | None":
         """d(objective)/d(bound) of each variable. None if there is a certificate, or if a saved result has none."""
         costs = self._vectors.get("reduced_costs")
         return None if costs is None else as_dask_array(costs, "reduced-costs")
@@ -113,7 +115,7 @@ class Result:
         return self._vectors["shared"].read()
 
     @property
-    def certificate(self) -> da.Array | None:
+    def certificate(self) -> "da.Array | None":
         """The ray that proves the status: over the rows if "infeasible", over the variables if "unbounded"."""
         return as_dask_array(self._vectors["certificate"], "certificate") if "certificate" in self._vectors else None
 

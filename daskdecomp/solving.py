@@ -124,9 +124,9 @@ def _check_warm_start(result: Any, problem: Problem) -> None:
         return
     if not isinstance(result, Result):
         raise InputError(f"warm_start must be a Result, found {type(result).__name__}")
-    if result.x.size != problem.n_variables and result.prices.size != problem.n_coupling:
+    if (size := result._vectors["x"].size) != problem.n_variables and result.prices.size != problem.n_coupling:
         raise InputError(
-            f"warm_start has {result.x.size} variables and {result.prices.size} coupling rows, but the problem has "
+            f"warm_start has {size} variables and {result.prices.size} coupling rows, but the problem has "
             f"{problem.n_variables} and {problem.n_coupling}; one of the two must agree"
         )
 

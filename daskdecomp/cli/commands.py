@@ -9,7 +9,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from daskdecomp import families, solving, verification
+import daskdecomp
+from daskdecomp import solving
 from daskdecomp.cli import outputs
 from daskdecomp.display import tables
 from daskdecomp.engine.clients import connect
@@ -33,7 +34,7 @@ def demo(arguments: Namespace) -> int:
     options = _solve_options(arguments)
     with _temporary_store(arguments.scratch) as store:
         with activity(f"Writing an allocation of {arguments.jobs:,} jobs to a temporary store", not arguments.quiet):
-            families.allocation(arguments.jobs, store=store)
+            daskdecomp.families.allocation(arguments.jobs, store=store)
         return _solve(Problem.open(store), options, arguments)
 
 
@@ -104,7 +105,7 @@ def verify(arguments: Namespace) -> int:
         _problem(arguments, detecting=False) as problem,
         activity(f"Checking {without_secrets(arguments.result)}", not arguments.quiet),
     ):
-        found = verification.verify(problem, result, arguments.tol)
+        found = daskdecomp.verify(problem, result, arguments.tol)
     _answer(arguments, {"ok": found.ok} | dataclasses.asdict(found), repr(found))
     return 0 if found else 1
 

@@ -4,9 +4,8 @@ import itertools
 import math
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
@@ -18,6 +17,9 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point, auxiliary
 from daskdecomp.store.vectors import CHUNK, HeldShard, Shard, Vector
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 Vectors = Mapping[str, Vector]
 """x, row_duals, and the auxiliary columns' and rows' values: the root's first, then each partition's."""
@@ -134,7 +136,9 @@ def _import(part: Part, totals: Totals, slot: str, sense: float) -> None:
         part[slot] = read_point(part.data, vectors, start, sense)
 
 
-def as_dask_array(vector: Vector, label: str) -> da.Array:
+def as_dask_array(vector: Vector, label: str) -> "da.Array":
+    import dask.array as da
+
     vector = for_tasks(vector)
     name, starts = f"{label}-{uuid.uuid4().hex}", range(0, max(vector.size, 1), CHUNK)
     spans = [(start, min(start + CHUNK, vector.size)) for start in starts]

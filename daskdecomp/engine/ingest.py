@@ -10,10 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-import zarr
 from dask.delayed import Delayed
 
 from daskdecomp.engine.clients import active_client
@@ -24,6 +22,7 @@ from daskdecomp.model.block import Block, block_size, place_name, to_partition
 from daskdecomp.model.catalog import Entry
 from daskdecomp.model.pieces import label_pieces
 from daskdecomp.model.terms import Elementwise, Linear, Quadratic, Sum, Term
+from daskdecomp.runtime.imports import is_instance
 from daskdecomp.runtime.threads import alone, local_threads
 from daskdecomp.store.problems import Stored, StoreSink, unreachable
 
@@ -42,7 +41,7 @@ def ingest(blocks: Iterable[Any], packer: Packer) -> Segment:
 
 
 def is_lazy(value: Any) -> bool:
-    return isinstance(value, da.Array | zarr.Array)
+    return is_instance(value, "dask.array.Array") or is_instance(value, "zarr.Array")
 
 
 def holds_lazy_arrays(block: Any) -> bool:
@@ -177,7 +176,9 @@ def _cuts(block: Block, index: int, n: int, width: int) -> tuple[list[int], list
 def _slice(block: Block, columns: slice, rows: slice, whole: bool) -> Delayed:
     def cut(value: Any, square: bool = False) -> Any:
         dimensions = len(arrays.shape_of(value, "an array"))
-        if isinstance(value, zarr.Array):
+        if is_instance(value, "zarr.Array"):
+            import dask.array as da
+
             value = da.from_zarr(value)
         if whole or dimensions == 0:
             return value

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from daskdecomp.runtime.watch import seconds_left
 
@@ -39,7 +38,9 @@ def nested_dissection(graph: sp.csr_array) -> np.ndarray | None:
 
 def divide(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
     """Each node's part, with few edges between parts of like weight."""
-    count, piece = csgraph.connected_components(graph, directed=False)
+    from scipy.sparse.csgraph import connected_components
+
+    count, piece = connected_components(graph, directed=False)
     sizes, share = np.bincount(piece, weights, count), weights.sum() / parts
     # Small pieces are dealt out whole: they need no cut, and METIS is slow on a graph of very many.
     large = np.flatnonzero(sizes[piece] > 1.5 * share)
@@ -54,7 +55,9 @@ def _divide_large(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.nd
     if (metis := _library(graph)) is not None:
         heavy = weights.astype(metis.zero_copy_dtype())
         return np.asarray(metis.part_graph(parts, _adjacency(metis, graph), vweights=heavy, recursive=False)[1])
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     # Slices of a breadth-first order do as well on a chain, such as a model over time.
-    order, labels = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True), np.empty(weights.size, np.int64)
+    order, labels = reverse_cuthill_mckee(graph, symmetric_mode=True), np.empty(weights.size, np.int64)
     labels[order] = (np.cumsum(weights[order]) - 1) * parts // weights.sum()
     return labels

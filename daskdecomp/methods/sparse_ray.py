@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
 
 from daskdecomp.engine.answers import gather
 from daskdecomp.engine.rounds import Engine
@@ -178,6 +177,8 @@ def _polished(A: sp.csr_array, y: np.ndarray) -> np.ndarray:
     pull, size = terms.sum(axis=1), abs(terms).sum(axis=1)
     columns = np.flatnonzero(np.abs(pull) < _CANCELS * size)
     if columns.size:
+        from scipy.sparse.linalg import lsqr
+
         scaled = sp.diags_array(1 / size[columns]) @ terms[columns]
         y[rows] *= 1 - lsqr(scaled, pull[columns] / size[columns], atol=1e-12, btol=1e-12, iter_lim=500)[0]
     return y

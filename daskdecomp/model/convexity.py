@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from daskdecomp.errors import InputError
 from daskdecomp.jit import at, kernel
@@ -105,6 +104,8 @@ def _first_negative_pivot(Q: sp.csr_array, rounding: np.ndarray) -> int:
     large = np.flatnonzero(sizes[labels] > _DENSE_UP_TO)
     if culprit >= 0 or large.size == 0:
         return culprit
+    from scipy.sparse.linalg import splu
+
     margin = rounding[large] * np.sqrt(np.diff(Q.indptr)[large])
     shifted = (Q[large][:, large] + sp.diags_array(margin)).tocsc()
     try:

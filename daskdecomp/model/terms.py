@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import xlogy
 
 from daskdecomp.errors import InputError
 
@@ -129,6 +128,8 @@ class Entropy(Elementwise):
         return 0.0
 
     def value(self, x: np.ndarray) -> np.ndarray:
+        from scipy.special import xlogy
+
         return self.weight * xlogy(x, x)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:

@@ -15,11 +15,10 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import numpy as np
-from zarr.abc.store import Store
-from zarr.storage import LocalStore
 
 from daskdecomp.errors import AccessError, InputError, StoreError
 from daskdecomp.runtime import platforms
+from daskdecomp.runtime.imports import is_instance
 from daskdecomp.runtime.platforms import flush as _flush
 from daskdecomp.store.keys import is_ours
 
@@ -36,19 +35,21 @@ T = TypeVar("T")
 
 def locate(target: Any) -> "Location":
     """The location that a path, URL or Zarr store stands for."""
-    from daskdecomp.store import remote
-
     if isinstance(target, Location):
         return target
-    if isinstance(target, LocalStore) and not target.read_only:
+    if is_instance(target, "zarr.storage.LocalStore") and not target.read_only:
         target = target.root
-    if isinstance(target, Store):
+    if is_instance(target, "zarr.abc.store.Store"):
+        from daskdecomp.store import remote
+
         return remote.of_store(target)
     if not isinstance(target, str | os.PathLike) or not os.fspath(target):
         raise InputError(f"expected a path, a URL or a Zarr store, found {target!r}")
     text = os.fspath(target)
     scheme, is_url, rest = text.partition("://")
     if is_url and scheme not in ("file", "local"):
+        from daskdecomp.store import remote
+
         return remote.of_url(text)
     return Directory(os.path.abspath(os.path.expanduser(platforms.path_of_url(rest) if is_url else text)))
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import zarr
 
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.store.keys import NAMES
@@ -14,6 +13,8 @@ _CHUNK = 2**16
 
 def write_names(location: Location, catalog: Catalog) -> None:
     """Zarr only encodes each chunk. The metadata is written last, so that an array which opens is whole."""
+    import zarr
+
     for key, size in zip(NAMES, (catalog.n_variables, catalog.n_rows), strict=True):
         if (names := getattr(catalog, key)) is None:
             continue

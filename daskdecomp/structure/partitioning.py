@@ -6,7 +6,6 @@ lines that cover all entries between parts then link them.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from daskdecomp.linalg.metis import divide
 from daskdecomp.model.flat import FlatModel, Structure
@@ -61,6 +60,8 @@ def _dense(lengths: np.ndarray) -> np.ndarray:
 
 def _cover(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the fewest rows and columns that hold every entry, by König's theorem. Ties go to the columns."""
+    from scipy.sparse import csgraph
+
     p, n = A.shape
     row_of = csgraph.maximum_bipartite_matching(A, perm_type="row")
     # Search from the unmatched columns, to rows along any entry and back along the matching.
