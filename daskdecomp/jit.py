@@ -9,6 +9,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from daskdecomp.runtime.kernel_cache import keep_on_disk
+from daskdecomp.runtime.pipeline import Compiler, Kernel, callee
 
 # Infinite bounds are ordinary data here, so the flags that assume finite values stay off.
 _FAST = {"reassoc", "contract", "nsz"}
@@ -35,12 +36,13 @@ def exact_inline_kernel(function: Callable[..., Any]) -> Any:
 
 
 def _compile(function: Callable[..., Any], fastmath: Any, **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
-    # Wrappers take much of the time to compile, and only kernels called from Python need one.
-    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": "forceinline" in options}
-    compiled = numba.njit(**options)(function)
-    if compiled is not function:  # the same if Numba is switched off
-        keep_on_disk(compiled)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+    options |= {"no_cfunc_wrapper": True}
+    if "forceinline" in options:
+        return callee(function, options)
+    keep_on_disk(compiled := Kernel(function, {}, options, Compiler))
     return compiled
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
+from daskdecomp.engine.compilers import compile_ahead
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
@@ -25,7 +26,6 @@ from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.revision import Revision, checked_revision, revised
 from daskdecomp.model.terms import Linear, Quadratic
-from daskdecomp.runtime.compiling import announce_compiling
 from daskdecomp.runtime.imports import is_instance
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.store.header import new_generation
@@ -34,7 +34,7 @@ from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
 from daskdecomp.structure.analyses import Analyses
 from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, in_layout
 
-announce_compiling()  # making a problem is the first thing that runs a kernel
+compile_ahead()  # making a problem is the first thing that runs a kernel
 
 
 class Problem:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from daskdecomp.engine.clients import active_client, make_engine
+from daskdecomp.engine.compilers import compile_alone
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.errors import InputError
 from daskdecomp.methods.base import Settings
@@ -81,6 +82,8 @@ def solve(
     _check_warm_start(warm_start, problem)
     iterations, seconds = _number(max_iter, "max_iter"), _number(time_limit, "time_limit")
     limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
+    if limit is not None:
+        compile_alone()
     location = None if checkpoint is None else locate(checkpoint)
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
     catalog = arranger.for_method(method)

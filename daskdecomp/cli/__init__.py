@@ -10,6 +10,7 @@ from typing import Any
 
 from daskdecomp.cli.arguments import parse
 from daskdecomp.errors import InputError, without_secrets
+from daskdecomp.runtime.imports import uncollected
 
 _NO_ANSWER, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 
@@ -18,7 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0 on success, 1 if the answer is not optimal or not confirmed, 2 on bad input."""
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
-        from daskdecomp.cli import commands  # only now, so that --help loads no numeric library
+        with uncollected(for_good=argv is None):
+            from daskdecomp.cli import commands  # only now, so that --help loads no numeric library
 
         with _single_lines(arguments.verbose):
             code = getattr(commands, arguments.command)(arguments)

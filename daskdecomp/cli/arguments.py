@@ -58,6 +58,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _reading(verify)
     verify.add_argument("result", metavar="RESULT", help="the .zarr store that solve --out wrote")
     verify.add_argument("--tol", type=float, help="the tolerance to hold it to (default: the result's own)")
+
+    _command(commands, "compile", "compile every kernel now, so that no later solve has to")
     return parser.parse_args(argv)
 
 

@@ -13,6 +13,7 @@ import daskdecomp
 from daskdecomp import solving
 from daskdecomp.cli import outputs
 from daskdecomp.display import tables
+from daskdecomp.engine import compilers
 from daskdecomp.engine.clients import connect
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
@@ -48,6 +49,7 @@ def solve(arguments: Namespace) -> int:
         except Stopped as stop:
             message = "The time limit was reached while the model was read and analysed; there is no iterate."
             facts = {"status": stop.status, "message": message, "iterations": 0, "seconds": watch.seconds}
+            facts["conflict"] = []
             table = tables.Table(f"Result: {stop.status}", [("reason", message)])
             _answer(arguments, dict.fromkeys(Result.__annotations__) | facts, table.text())
             return 1
@@ -110,8 +112,20 @@ def verify(arguments: Namespace) -> int:
     return 0 if found else 1
 
 
+def compile(arguments: Namespace) -> int:
+    with activity("Compiling", not arguments.quiet):
+        count, lost = compilers.compile_all()
+    if lost is not None:
+        raise InputError(f"the compile cache did not keep {lost}; set NUMBA_CACHE_DIR to a directory that has room")
+    _answer(arguments, {"kernels": count}, f"All {count} kernels are compiled and cached.")
+    return 0
+
+
 def _memory_limit(arguments: Namespace) -> int | None:
-    return None if arguments.memory_limit is None else parse_size(arguments.memory_limit, "--memory-limit")
+    if arguments.memory_limit is None:
+        return None
+    compilers.compile_alone()
+    return parse_size(arguments.memory_limit, "--memory-limit")
 
 
 def _solve_options(arguments: Namespace) -> dict[str, Any]:
@@ -137,9 +151,10 @@ def _solve(problem: Problem, options: dict[str, Any], arguments: Namespace) -> i
             outputs.save(arguments, problem, result)
         finally:  # a disk that filled meanwhile does not also cost the summary
             facts = {name: getattr(result, name) for name in Result.__annotations__}
-            facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist()}
+            facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist(), "conflict": result.conflict}
             table = tables.result_table(result)
             table.rows.append(("problem", tables.headline(problem._catalog)))
+            table.rows.extend(("" if k else "conflict", line) for k, line in enumerate(result.conflict))
             _answer(arguments, facts | tables.problem_facts(problem._catalog), table.text())
     return 0 if result.status == "optimal" else 1
 

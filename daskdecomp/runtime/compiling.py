@@ -3,10 +3,20 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
+from typing import Any
 
 from numba.core import event
 
 logger = logging.getLogger("daskdecomp")
+
+
+def kernel_name(function: Any) -> str:
+    return f"{getattr(function, '__module__', None)}.{function.__qualname__}"
+
+
+def is_ours(name: str) -> bool:
+    return name.startswith("daskdecomp.")
 
 
 class _Notice(event.Listener):
@@ -15,17 +25,23 @@ class _Notice(event.Listener):
     def __init__(self) -> None:
         self._unsaid = threading.Lock()
         self._depth, self._since, self._before = 0, 0.0, 0.0
+        self.elsewhere: Callable[[str], bool] | None = None
 
     def on_start(self, compiling: event.Event) -> None:
+        self.begin(kernel_name(compiling.data["dispatcher"].py_func))
+
+    def on_end(self, compiling: event.Event) -> None:
+        self.end()
+
+    def begin(self, name: str) -> None:
         if self._depth == 0:
             self._since = time.monotonic()
         self._depth += 1
-        module = getattr(compiling.data["dispatcher"].py_func, "__module__", None) or ""
-        if module.startswith("daskdecomp.") and self._unsaid.acquire(blocking=False):
+        if is_ours(name) and self._unsaid.acquire(blocking=False):
             message = "Compiling numerical kernels on their first use; later runs load them from a cache."
             logger.warning(message, extra={"notice": True})
 
-    def on_end(self, compiling: event.Event) -> None:
+    def end(self) -> None:
         self._before, self._depth = self.seconds() if self._depth == 1 else self._before, max(self._depth - 1, 0)
 
     def seconds(self) -> float:
@@ -35,8 +51,21 @@ class _Notice(event.Listener):
 _notice = _Notice()
 
 
-def announce_compiling() -> None:
+def announce_compiling(elsewhere: Callable[[str], bool]) -> None:
+    """`elsewhere` is told of each kernel that the cache lacks, and says whether another process has put it there."""
+    _notice.elsewhere = elsewhere
     event.register("numba:compile", _notice)
+
+
+def compiled_elsewhere(name: str) -> bool:
+    """Waiting for another process counts as compiling. The caller holds Numba's lock."""
+    if _notice.elsewhere is None or not is_ours(name):
+        return False
+    _notice.begin(name)
+    try:
+        return _notice.elsewhere(name)
+    finally:
+        _notice.end()
 
 
 def compiling_seconds() -> float:

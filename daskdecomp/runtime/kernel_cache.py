@@ -14,10 +14,21 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
+
+from daskdecomp.runtime.compiling import compiled_elsewhere, is_ours, kernel_name
 
 _PACKAGE = Path(__file__).parents[1]
 _HOLDS_KERNELS = re.compile(rb"^from (daskdecomp\.jit|numba\.extending) import", re.MULTILINE)
 _IMPORT = re.compile(rb"^from daskdecomp\.?([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+
+def kernel_modules() -> list[str]:
+    return sorted(f"daskdecomp.{name}" for name, text in _sources(_PACKAGE).items() if _HOLDS_KERNELS.search(text))
+
+
+def _sources(package: Path) -> dict[str, bytes]:
+    return {".".join(p.relative_to(package).with_suffix("").parts): p.read_bytes() for p in package.rglob("*.py")}
 
 
 def sources_digest(package: Path) -> str:
@@ -25,7 +36,7 @@ def sources_digest(package: Path) -> str:
 
     Callees and constants are compiled into a kernel, but Numba looks only at the kernel's own file.
     """
-    sources = {".".join(p.relative_to(package).with_suffix("").parts): p.read_bytes() for p in package.rglob("*.py")}
+    sources = _sources(package)
     chosen = {name for name, text in sources.items() if _HOLDS_KERNELS.search(text)}
     if not chosen:
         raise FileNotFoundError(f"{package} holds no source")
@@ -65,12 +76,21 @@ class _Files(caching.IndexDataCacheFile):
 class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), _own_digest()
+        self._name = kernel_name(function)
+        # The digest covers our own files, whose dates change when an image or an archive is unpacked.
+        stamp = None if is_ours(self._name) else self._impl.locator.get_source_stamp(), _own_digest()
         self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := self._load(sig, target_context)) is None and compiled_elsewhere(self._name):
+            return self._load(sig, target_context)
+        return found
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import all that it can compile, which takes longer than a small solve."""
         with contextlib.suppress(Exception):
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -86,6 +106,14 @@ def keep_on_disk(dispatcher: Any) -> None:
         return
     if not os.environ.get("NUMBA_CACHE_DIR"):
         _inherit(Path(dispatcher.py_func.__code__.co_filename).with_name("__pycache__"), Path(cache.cache_path))
+
+
+def cached_signatures(kernel: Any) -> list[Any]:
+    """The types of the arguments for which a kernel is on disk, compiled for this processor."""
+    if not isinstance(cache := kernel._cache, _Cache):
+        return []
+    codegen = kernel.targetctx.codegen()
+    return [key[0] for key in cache._cache_file._load_index() if key == cache._index_key(key[0], codegen)]
 
 
 @functools.cache

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.partition import Partition, Point, as_array, as_positions, compressed
+from daskdecomp.runtime.interpreting import sparingly
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.presolve import ledger, reductions, search
 from daskdecomp.structure.presolve.ledger import REASONS, Ledger, Solution
@@ -41,10 +42,10 @@ def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition,
     if part.p == n_coupling:
         return None
     m = _ledger(part, n_coupling)
-    tally, searched = m.tally[0], -np.inf
+    tally, searched, records = m.tally[0], -np.inf, m.lines.size + m.entries.size
     for _ in range(_SWEEPS):
         heed("presolving")
-        if search.sweep(m):
+        if sparingly(search.sweep, records)(m):
             continue
         if tally["steps"] - searched < _WORTH_ANOTHER_SEARCH * m.lines.size:
             break
@@ -52,7 +53,7 @@ def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition,
         for start, stop in ((part.n, m.lines.size), (0, part.n)):
             if count := np.count_nonzero(m.lines["state"][start:stop] == ledger.PLAIN):
                 table = np.full(4 << int(count).bit_length(), -1, np.int32)
-                search.merge_parallel(m, start, stop, table, np.zeros(m.lines.size))
+                sparingly(search.merge_parallel, records)(m, start, stop, table, np.zeros(m.lines.size))
     if tally["steps"] == 0:
         return None
     left = m.lines["state"] != ledger.GONE
@@ -67,7 +68,8 @@ def postsolve(undo: Undo, value: Point, dual: Point, ray: bool = False) -> Point
     out = Solution(np.zeros(undo.n + undo.p), np.zeros(undo.n + undo.p), 0.0 if ray else 1.0)
     for whole, left in ((out.value, value), (out.dual, dual)):
         whole[undo.columns], whole[undo.n :][undo.rows] = left
-    reductions.undo(undo.steps.view(ledger.STEP), undo.saved.view(ledger.SAVED), out)
+    steps, saved = undo.steps.view(ledger.STEP), undo.saved.view(ledger.SAVED)
+    sparingly(reductions.undo, steps.size + saved.size)(steps, saved, out)
     return Point(out.value[: undo.n].copy(), out.dual[undo.n :].copy())
 
 
@@ -97,7 +99,7 @@ def _ledger(part: Partition, n_coupling: int | None) -> Ledger:
     room = np.empty(E.nnz, ledger.ENTRY), np.zeros(size + 1, ledger.STEP), np.empty(4 * E.nnz + size, ledger.SAVED)
     m = Ledger(lines, *room, np.zeros(1, ledger.TALLY), np.zeros(len(REASONS), np.int64))
     m.tally["columns"] = n
-    ledger.link(m, E.indptr, E.indices, E.data)
+    sparingly(ledger.link, E.nnz)(m, E.indptr, E.indices, E.data)
     return m
 
 

@@ -2,13 +2,16 @@
 
 A line is a column or a row; columns come first. Both have bounds, a value (x, or the row's activity) and a dual
 (the reduced cost, or the row's), which is positive at the lower bound. So one step often serves both.
+
+The kernels of presolve run as plain Python on a tiny model (`runtime/interpreting.py`), so they are exact, use no
+pointers, and call each other by their bare names.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import inline_kernel, kernel
+from daskdecomp.jit import exact_inline_kernel, exact_kernel
 
 # What may be done to a line. A held one has entries that presolve does not see (in Q, A or T), so it stays in the
 # model. A pinned column has a term, so even its bounds stay.
@@ -65,7 +68,7 @@ class Solution(NamedTuple):
     unit: float
 
 
-@kernel
+@exact_kernel
 def link(m: Ledger, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     """Fill the entries from a CSR matrix. Each list runs in ascending order."""
     n = m.tally[0].columns
@@ -80,13 +83,13 @@ def link(m: Ledger, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -
             column.count += 1
 
 
-@inline_kernel
+@exact_inline_kernel
 def across(entry: Any, is_column: bool) -> tuple[Any, Any]:
     """The line that crosses here, and the next entry along."""
     return (np.int64(entry.row), np.int64(entry.down)) if is_column else (np.int64(entry.column), np.int64(entry.right))
 
 
-@inline_kernel
+@exact_inline_kernel
 def push(m: Ledger, kind: int, line: int, other: int, reason: int) -> Any:
     tally = m.tally[0]
     step = m.steps[tally.steps]
@@ -96,14 +99,14 @@ def push(m: Ledger, kind: int, line: int, other: int, reason: int) -> Any:
     return step
 
 
-@inline_kernel
+@exact_inline_kernel
 def save(m: Ledger, line: int, value: float) -> None:
     tally = m.tally[0]
     m.saved[tally.saved].line, m.saved[tally.saved].value = line, value
     tally.saved += 1
 
 
-@kernel
+@exact_kernel
 def remove(m: Ledger, index: int, saving: bool) -> None:
     """Take a line's entries out, and have the lines that cross it looked at again."""
     line, is_column = m.lines[index], index < m.tally[0].columns
@@ -121,18 +124,18 @@ def remove(m: Ledger, index: int, saving: bool) -> None:
     line.state = GONE if line.state == PLAIN else PINNED
 
 
-@inline_kernel
+@exact_inline_kernel
 def ends(factor: float, lower: float, upper: float) -> tuple[float, float]:
     """The interval times a factor."""
     return (factor * lower, factor * upper) if factor > 0 else (factor * upper, factor * lower)
 
 
-@inline_kernel
+@exact_inline_kernel
 def finite(value: float) -> float:
     """The magnitude of a bound, or 0 if there is none."""
     return abs(value) if abs(value) < np.inf else 0.0
 
 
-@inline_kernel
+@exact_inline_kernel
 def in_units(value: float, unit: float) -> float:
     return value * unit if abs(value) < np.inf else value

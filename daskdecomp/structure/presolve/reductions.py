@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from daskdecomp.jit import inline_kernel, kernel
+from daskdecomp.jit import exact_inline_kernel, exact_kernel
 from daskdecomp.structure.presolve import ledger as book
-from daskdecomp.structure.presolve.ledger import Ledger, Solution, ends, finite, in_units, push, remove, save
+from daskdecomp.structure.presolve.ledger import Ledger, Solution, across, ends, finite, in_units, push, remove, save
 
 # The share of a sum's terms that is rounding error.
 ROUNDING = 1e-15
@@ -21,12 +21,12 @@ _SLIP, _LARGEST_SLIP = 1e-11, 1e-9
 _CANCELLED = 1e-14
 
 
-@inline_kernel
+@exact_inline_kernel
 def slip(size: float) -> float:
     return min(_SLIP * size, _LARGEST_SLIP) + 4 * ROUNDING * size
 
 
-@kernel
+@exact_kernel
 def fix(m: Ledger, j: int, value: float, reason: int) -> None:
     """Move a column's entries to its rows' bounds."""
     column, step = m.lines[j], push(m, book.FIX, j, j, reason)
@@ -40,7 +40,7 @@ def fix(m: Ledger, j: int, value: float, reason: int) -> None:
         row.size += abs(entry) * max(abs(value), column.size)
 
 
-@inline_kernel
+@exact_inline_kernel
 def unfix(step: Any, saved: Any, out: Solution) -> None:
     out.value[step.line] = value = step.a * out.unit
     out.dual[step.line] += step.cost * out.unit
@@ -49,20 +49,20 @@ def unfix(step: Any, saved: Any, out: Solution) -> None:
         out.dual[step.line] -= entry.value * out.dual[entry.line]
 
 
-@kernel
+@exact_kernel
 def drop(m: Ledger, i: int) -> None:
     """Remove a row that no point within the bounds can violate."""
     push(m, book.DROP, i, i, book.REDUNDANT)
     remove(m, i, np.bool_(True))
 
 
-@inline_kernel
+@exact_inline_kernel
 def undrop(step: Any, saved: Any, out: Solution) -> None:
     for entry in saved:
         out.value[step.line] += entry.value * out.value[entry.line]
 
 
-@kernel
+@exact_kernel
 def _tighten(m: Ledger, k: int, lower: float, upper: float, size: float) -> bool:
     """Intersect line k's bounds with others, unless they cross. The next step notes which sides these gave."""
     line, step = m.lines[k], m.steps[m.tally[0].steps]
@@ -77,7 +77,7 @@ def _tighten(m: Ledger, k: int, lower: float, upper: float, size: float) -> bool
     return True
 
 
-@inline_kernel
+@exact_inline_kernel
 def _taken_back(step: Any, out: Solution) -> float:
     """The part of the other line's dual that belongs to a bound which this step gave it."""
     dual = out.dual[step.other]
@@ -86,7 +86,7 @@ def _taken_back(step: Any, out: Solution) -> float:
     return dual
 
 
-@kernel
+@exact_kernel
 def fold(m: Ledger, i: int, k: int, ratio: float, reason: int) -> None:
     """Row i is `ratio` times line k, its only column or a parallel row, so it is a pair of bounds on that."""
     row = m.lines[i]
@@ -96,13 +96,13 @@ def fold(m: Ledger, i: int, k: int, ratio: float, reason: int) -> None:
         remove(m, i, np.bool_(False))
 
 
-@inline_kernel
+@exact_inline_kernel
 def unfold(step: Any, out: Solution) -> None:
     out.value[step.line] = step.a * out.value[step.other]
     out.dual[step.line] = _taken_back(step, out) / step.a
 
 
-@kernel
+@exact_kernel
 def force(m: Ledger, i: int, side: float) -> None:
     """The row holds only with its activity at its largest (`side` 1) or least (-1), which fixes its columns."""
     step = push(m, book.FORCE, i, i, book.FORCING)
@@ -113,7 +113,7 @@ def force(m: Ledger, i: int, side: float) -> None:
         fix(m, j, m.lines[j].upper if side * m.saved[k].value > 0 else m.lines[j].lower, np.int64(book.FIXED))
 
 
-@inline_kernel
+@exact_inline_kernel
 def unforce(step: Any, saved: Any, out: Solution) -> None:
     """The least dual that gives each column's reduced cost the sign of the bound that it is at."""
     undrop(step, saved, out)
@@ -125,7 +125,7 @@ def unforce(step: Any, saved: Any, out: Solution) -> None:
         out.dual[entry.line] -= entry.value * step.a * dual
 
 
-@kernel
+@exact_kernel
 def absorb(m: Ledger, j: int, k: int, a: float, price: float, reason: int) -> None:
     """Column j counts only in the sum of line k and a x, so it widens that line's bounds.
 
@@ -149,7 +149,7 @@ def absorb(m: Ledger, j: int, k: int, a: float, price: float, reason: int) -> No
     line.size += abs(a) * column.size + min(finite(least), finite(most))
 
 
-@inline_kernel
+@exact_inline_kernel
 def unabsorb(step: Any, out: Solution) -> None:
     """Of the values that keep both lines within their bounds, x takes that nearest to 0."""
     rest, unit = out.value[step.other], out.unit
@@ -160,13 +160,13 @@ def unabsorb(step: Any, out: Solution) -> None:
     out.dual[step.other] += step.cost * unit
 
 
-@inline_kernel
+@exact_inline_kernel
 def _add_cost(column: Any, change: float) -> None:
     column.cost = 0.0 if abs(column.cost + change) <= _CANCELLED * abs(change) else column.cost + change
     column.dirty |= book.LOOK
 
 
-@kernel
+@exact_kernel
 def substitute(m: Ledger, i: int, j: int, k: int, a: float, b: float) -> None:
     """Row i is a x_j + b x_k = r, so x_j is replaced by (r - b x_k) / a wherever it occurs."""
     row, column, kept = m.lines[i], m.lines[j], m.lines[k]
@@ -204,17 +204,17 @@ def substitute(m: Ledger, i: int, j: int, k: int, a: float, b: float) -> None:
     column.head, column.count, column.state = -1, 0, book.GONE
 
 
-@inline_kernel
+@exact_inline_kernel
 def _find(m: Ledger, i: int, j: int) -> Any:
     """The entry in row i and column j, or -1."""
     by_column = m.lines[j].count < m.lines[i].count
     e = np.int64(m.lines[j if by_column else i].head)
     while e >= 0 and not (m.entries[e].value != 0 and m.entries[e].row == i and m.entries[e].column == j):
-        e = book.across(m.entries[e], by_column)[1]
+        e = across(m.entries[e], by_column)[1]
     return e
 
 
-@inline_kernel
+@exact_inline_kernel
 def unsubstitute(step: Any, saved: Any, out: Solution) -> None:
     i, right = saved[0].line, step.lower * out.unit
     out.value[step.line], out.value[i] = (right - step.b * out.value[step.other]) / step.a, right
@@ -226,7 +226,7 @@ def unsubstitute(step: Any, saved: Any, out: Solution) -> None:
     out.dual[i] = left / step.a
 
 
-@kernel
+@exact_kernel
 def release(m: Ledger, j: int, direction: float) -> None:
     """The column costs nothing and eases all of its rows by going on for ever one way, so those rows are free."""
     column, step = m.lines[j], push(m, book.RELEASE, j, j, book.DUAL_FIXED)
@@ -242,7 +242,7 @@ def release(m: Ledger, j: int, direction: float) -> None:
     remove(m, j, np.bool_(False))
 
 
-@inline_kernel
+@exact_inline_kernel
 def unrelease(step: Any, saved: Any, out: Solution) -> None:
     """Go just far enough. `saved` alternates between an entry and its row's bound."""
     far = step.a * min(max(0.0, in_units(step.lower, out.unit)), in_units(step.upper, out.unit))
@@ -253,7 +253,7 @@ def unrelease(step: Any, saved: Any, out: Solution) -> None:
         out.value[saved[k].line] += saved[k].value * step.a * far
 
 
-@kernel
+@exact_kernel
 def undo(steps: Any, saved: Any, out: Solution) -> None:
     """`out` comes with the lines that are left, and zeros elsewhere."""
     end = saved.size

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdecomp.jit import inline_kernel, kernel
+from daskdecomp.jit import exact_inline_kernel, exact_kernel
 from daskdecomp.structure.presolve import ledger as book
 from daskdecomp.structure.presolve.ledger import Ledger, across, ends, finite
 from daskdecomp.structure.presolve.reductions import ROUNDING, absorb, drop, fix, fold, force, release, slip, substitute
@@ -13,7 +13,7 @@ _PIVOT = 1e-3
 _PARALLEL = 1e-14
 
 
-@kernel
+@exact_kernel
 def sweep(m: Ledger) -> int:
     """Look at each dirty line once, rows first. Returns how many that were."""
     n, count = m.tally[0].columns, 0
@@ -36,7 +36,7 @@ def sweep(m: Ledger) -> int:
     return count
 
 
-@inline_kernel
+@exact_inline_kernel
 def _look_at_column(m: Ledger, j: int) -> None:
     column = m.lines[j]
     if column.lower == column.upper:
@@ -62,7 +62,7 @@ def _look_at_column(m: Ledger, j: int) -> None:
         release(m, j, 1.0 if may_rise else -1.0)
 
 
-@inline_kernel
+@exact_inline_kernel
 def _look_at_row(m: Ledger, i: int) -> None:
     row = m.lines[i]
     least = most = least_size = most_size = largest = 0.0
@@ -106,13 +106,13 @@ def _look_at_row(m: Ledger, i: int) -> None:
             _absorb_singletons(m, i, (least, most), (np.int64(open_below), np.int64(open_above)), largest)
 
 
-@inline_kernel
+@exact_inline_kernel
 def _just_meets(room: float, size: float, narrowest: float) -> bool:
     """A column whose whole range hides in the row's rounding is not forced by it."""
     return -slip(size) <= room <= ROUNDING * size and narrowest > 1e6 * ROUNDING * size
 
 
-@kernel
+@exact_kernel
 def _solve_doubleton(m: Ledger, i: int, first: int, second: int) -> None:
     """The shorter column goes, if it may."""
     if m.lines[m.entries[first].column].count > m.lines[m.entries[second].column].count:
@@ -129,7 +129,7 @@ def _solve_doubleton(m: Ledger, i: int, first: int, second: int) -> None:
         first, second = second, first
 
 
-@kernel
+@exact_kernel
 def _absorb_singletons(m: Ledger, i: int, activity: tuple, unbounded: tuple, largest: float) -> None:
     """Columns without a cost become the row's slack. One with a cost goes if the row alone decides its value."""
     row, e, changed = m.lines[i], m.lines[i].head, False
@@ -160,7 +160,7 @@ def _absorb_singletons(m: Ledger, i: int, activity: tuple, unbounded: tuple, lar
             return
 
 
-@kernel
+@exact_kernel
 def merge_parallel(m: Ledger, start: int, stop: int, table: np.ndarray, work: np.ndarray) -> None:
     """Merge parallel lines among the rows, or among the columns. `table` is an empty hash table, `work` zeros."""
     is_column, mask = start < m.tally[0].columns, (table.size >> 1) - 1
@@ -182,7 +182,7 @@ def merge_parallel(m: Ledger, start: int, stop: int, table: np.ndarray, work: np
             table[2 * place], table[2 * place + 1] = index, check
 
 
-@inline_kernel
+@exact_inline_kernel
 def _signature(m: Ledger, index: int, is_column: bool) -> tuple:
     """A hash that parallel lines share, and the entry in the first line that crosses this one."""
     e, first, lead, key = np.int64(m.lines[index].head), m.lines.size, np.int64(0), 0
@@ -201,7 +201,7 @@ def _signature(m: Ledger, index: int, is_column: bool) -> tuple:
     return key, lead
 
 
-@kernel
+@exact_kernel
 def _ratio(m: Ledger, index: int, twin: int, lead: int, work: np.ndarray) -> float:
     """The first line over the second, if they are parallel and of like size; else 0."""
     is_column, ratio = index < m.tally[0].columns, 0.0
@@ -220,7 +220,7 @@ def _ratio(m: Ledger, index: int, twin: int, lead: int, work: np.ndarray) -> flo
     return ratio
 
 
-@inline_kernel
+@exact_inline_kernel
 def _merge_columns(m: Ledger, j: int, k: int, ratio: float) -> None:
     """Columns of like cost become one. Else one goes to a bound, if the other can always make up for that."""
     excess = m.lines[j].cost - ratio * m.lines[k].cost
