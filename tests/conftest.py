@@ -1,12 +1,20 @@
 from pathlib import Path
 
 import pytest
+import signatures
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def every_call_of_a_kernel_is_listed():
+    """So whatever the tests solve in this process, `daskdecomp compile` prepares."""
+    yield
+    assert not sorted(signatures.unlisted()), signatures.ADVICE
 
 
 @pytest.fixture(scope="session")

@@ -114,5 +114,6 @@ class _Loader(SolutionLoader):
         return dict(self._read("row_duals", self._translation.constraints, cons_to_load).items())
 
     def _read(self, name: str, components: list[Any], wanted: Any) -> ComponentMap:
-        found = ComponentMap(zip(components, tools.vector(self._result, name).tolist(), strict=True))
+        values = tools.vector(self._result, name)[: len(components)]  # a model without variables is given a column
+        found = ComponentMap(zip(components, values.tolist(), strict=True))
         return found if wanted is None else ComponentMap((item, found[item]) for item in wanted if item in found)

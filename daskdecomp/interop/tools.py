@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -53,11 +54,18 @@ def integer_objection(model: FlatModel, options: dict[str, Any]) -> str | None:
 
 def solve_model(model: FlatModel, options: dict[str, Any]) -> Result:
     """The result is in the model's own rows and columns. Tools report only a status, so the reason is logged."""
+    model = model if model.c.size else _with_a_column(model)
     problem = Problem._from_flat(checked_model(model), None, None, False, None)
     result = solve(problem, **{name: value for name, value in options.items() if name != "relax_integers"})
     if result.status in ("infeasible", "unbounded"):
         logger.warning("%s", explanation(result))
     return result
+
+
+def _with_a_column(model: FlatModel) -> FlatModel:
+    """If all variables are fixed, the rows must still be checked. A problem needs a column, so it gets an idle one."""
+    zero, A = np.zeros(1), sp.csr_array((model.A.shape[0], 1))
+    return replace(model, c=zero, A=A, lower=zero, upper=zero, Q=None, integer=None, column_names=["constant"])
 
 
 def explanation(result: Result) -> str:

@@ -48,9 +48,13 @@ class Arranger:
         if detection is None or not detection.cuts or (limited and len(self._shown.entries) > 1):
             return self._shown
         cores = max(cores, NOMINAL_CORES) if limited else cores
-        if cores > detection.cores:
-            detection = detect(flatten(self._shown), cores, detection.partition_bytes)
-        return detection.fastest(cores).catalog
+        if cores <= detection.cores:
+            return detection.fastest(cores).catalog
+        if cores in detection.later:
+            return self._recut(detection.later[cores])
+        cut = detect(flatten(self._shown), cores, detection.partition_bytes).fastest(cores)
+        detection.later[cores] = cut.structure
+        return cut.catalog
 
     def resuming(self, location: Location) -> Arrangement | None:
         """A run goes on as it began. A checkpoint that names no cut is of a run on natural blocks, with no presolve."""
@@ -68,7 +72,9 @@ class Arranger:
     def _recut(self, structure: Structure | None) -> Catalog:
         """None stands for the natural blocks."""
         model = functools.cache(lambda: flatten(self._shown))
-        structure = natural_blocks(model()) if structure is None else structure
+        if structure is None:
+            later = self._detection.later if self._detection else {}
+            structure = later[None] = later.get(None) or natural_blocks(model())
         for catalog in (self._shown, *(cut.catalog for cut in (self._detection.cuts if self._detection else ()))):
             if all(map(np.array_equal, structure, structure_of(catalog))):
                 return catalog

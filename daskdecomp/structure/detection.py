@@ -51,6 +51,11 @@ class Detection(NamedTuple):
     cuts: Sequence[Cut]
     cores: int
     partition_bytes: float | None
+    later: dict[int | None, Structure]
+    """What solves have found since: the fastest cut for more cores, and under None the natural blocks.
+
+    A problem shares these with its updates.
+    """
 
     def fastest(self, cores: int) -> Cut:
         return min(self.cuts, key=lambda cut: cut.price.on(cores) if cut.price else math.inf)
@@ -81,15 +86,15 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
 
     heed("finding blocks")
     if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
-        return Detection([cut(UNCUT)], sys.maxsize, partition_bytes)
+        return Detection([cut(UNCUT)], sys.maxsize, partition_bytes, {})
     natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
     if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
-        return Detection([natural or cut(UNCUT)], cores, partition_bytes)
+        return Detection([natural or cut(UNCUT)], cores, partition_bytes, {})
     # The likelier winner is counted first, and often shows that the other cannot win.
     if natural and serial_cost(natural.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
         natural = priced(natural)
         if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
-            return Detection([natural], cores, partition_bytes)
+            return Detection([natural], cores, partition_bytes, {})
     cuts = [whole := priced(cut(UNCUT))]
     if natural and whole.price and _at_best(natural.catalog, whole.price, cores) < cost(whole):
         cuts.insert(0, natural := natural if natural.price else priced(natural))
@@ -108,7 +113,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     tolerable = (
         dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not 0 < best.structure.size <= blocks.size
     )
-    return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes)
+    return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes, {})
 
 
 def _at_best(cut: Catalog, whole: Price, cores: int) -> float:

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from daskdecomp.kernels import general
 from daskdecomp.methods.interior import method
 from daskdecomp.model.flattening import flatten
 from daskdecomp.model.partition import Point
+from daskdecomp.run import arrangement
 from daskdecomp.store.problems import partition_digest
 from daskdecomp.structure import detection
 from daskdecomp.structure.presolve import postsolve, presolve
@@ -201,6 +203,22 @@ def test_an_analysis_is_repeated_only_if_presolve_leaves_another_matrix_or_memor
     c[:40] = 1.0  # presolve fixes these at 0
     assert_optimum(ddc.solve(problem.updated(c=c)), c, A, b)
     assert set(work) == {"plan"}
+
+
+@pytest.mark.parametrize("options", [{"memory_limit": "100GB"}, {"method": "fast-dual-gradient", "max_iter": 2}, {}])
+def test_a_cut_that_a_solve_found_is_not_sought_again_by_any_update(work, monkeypatch, options):
+    monkeypatch.setattr(arrangement, "natural_blocks", detection.natural_blocks)
+    c, A, b = plan()
+    with dask.config.set(num_workers=1):
+        problem = made(c, A, b)
+    with dask.config.set(num_workers=3):
+        work.clear()
+        ddc.solve(problem.updated(c=2 * c), **options)
+        assert "natural_blocks" in work
+        work.clear()
+        again = ddc.solve(problem.updated(c=nudged(c, 0)), **options)
+        assert "natural_blocks" not in work
+        assert again.objective == pytest.approx(ddc.solve(made(nudged(c, 0), A, b), **options).objective, rel=1e-5)
 
 
 def test_cvxpy_keeps_the_structure_and_the_optimum_between_solves(work):

@@ -50,6 +50,15 @@ def table(path):
         return {name: float(value) for name, value in list(csv.reader(file))[1:]}
 
 
+def test_an_infeasible_model_gets_its_conflict_printed(run):
+    Path("short.lp").write_text("Minimize\n x\nSubject To\n need: x + y >= 9\nBounds\n x <= 4\n y <= 3\nEnd\n")
+    conflict = ["row need >= 9", "variable x <= 4", "variable y <= 3"]
+    assert sorted(run("solve short.lp --json")[1]["conflict"]) == conflict
+    code, out, _ = run("solve short.lp")
+    assert code == 1 and sorted(map(str.strip, out.split("  conflict")[1].splitlines())) == conflict
+    assert run("solve model.lp --json")[1]["conflict"] == []
+
+
 def test_solve_prints_the_answer_and_keeps_progress_apart(run):
     code, out, err = run("solve model.lp --tol 1e-11")
     assert code == 0 and "optimal" in out and out.split("objective")[1].split()[0] == "19"

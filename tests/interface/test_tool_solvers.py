@@ -131,6 +131,20 @@ def test_pyomo_matches_highs(kind):
         np.testing.assert_allclose(pyomo_tables(ours), pyomo_tables(theirs), **CLOSE)
 
 
+def test_pyomo_checks_the_rows_of_a_model_whose_variables_are_all_fixed():
+    model = pyo.ConcreteModel()
+    model.x, model.dual = pyo.Var([1, 2], pyo.Integers), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.x.fix(1)
+    model.cost, model.rc = pyo.Objective(expr=3 * model.x[1] ** 2 + 4), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.mix = pyo.Constraint(expr=0.1 * model.x[1] + 0.2 * model.x[2] == 0.3)
+    assert ddc.interop.PyomoSolver().solve(model).incumbent_objective == 7 and model.dual[model.mix] == 0
+    model.x[2].fix(2)
+    with pytest.raises(util.NoOptimalSolutionError, match=r"(?s)infeasible.*row mix"):
+        ddc.interop.PyomoSolver().solve(model)
+    model.mix.deactivate()
+    assert pyo.check_optimal_termination(pyo.SolverFactory("daskdecomp").solve(model))
+
+
 def test_pyomo_finds_the_solver_by_name():
     assert isinstance(ddc.interop.PyomoSolver, type)
     assert isinstance(factory.SolverFactory("daskdecomp"), ddc.interop.PyomoSolver)

@@ -13,7 +13,7 @@ from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
-from daskdecomp.methods.interior.warm import move_near
+from daskdecomp.methods.interior.warm import WARM_CENTRING, move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
@@ -157,7 +157,7 @@ class InteriorPoint(Method):
         newton.accuracy = max(0.03 * self.settings.tol / state.strictness, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
-        centring = self._centring(predictor, last_length=state.trail[-1, 4])
+        centring = self._centring(predictor, last_length=state.trail[-1, 4], warm=state.warm)
         trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
@@ -173,7 +173,7 @@ class InteriorPoint(Method):
     def _gap(self) -> float:
         return self._quality.gap * self._scale.objective_size(self._quality.objective)
 
-    def _centring(self, predictor: Trial, last_length: float) -> float:
+    def _centring(self, predictor: Trial, last_length: float, warm: bool) -> float:
         """The share of the barrier that the step aims to keep."""
         if not self._complementarity > 0:
             return 0.0
@@ -182,6 +182,8 @@ class InteriorPoint(Method):
         # But a barrier that falls ahead of the rows' residual leaves the iterate stuck at its bounds.
         if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
             share = min(share, _MOST_CENTRING)
+        if warm:
+            share = min(share, WARM_CENTRING)
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)

@@ -41,6 +41,9 @@ _COLD_BARRIERS = 0.1
 _LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
+# A step of a warm run aims to keep at most this share of the barrier. Its predictor is cut short by the few bounds that
+# must change sides, which a cold run would take as a sign to stay central. But the rest are where they belong.
+WARM_CENTRING = 0.01
 
 
 class Centre(NamedTuple):
