@@ -14,10 +14,11 @@ from daskdecomp.model.assembly import Packer
 from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import Structure
 from daskdecomp.model.flattening import flatten, is_flat, structure_of
+from daskdecomp.runtime.threads import NOMINAL_CORES
 from daskdecomp.store import nodes
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location
-from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect
+from daskdecomp.structure.detection import Detection, detect
 from daskdecomp.structure.sweep import natural_blocks
 
 
@@ -65,8 +66,7 @@ class Arranger:
             return Arrangement(shown if self._detection is None else self._recut(None), presolve)
         with nodes.damaged(location, "zarr.json"):
             structure = Structure(*(np.array(lines, np.int64) for lines in cut))
-        sizes = shown.n_rows, shown.n_variables
-        fits = all(((lines >= 0) & (lines < size)).all() for lines, size in zip(structure, sizes, strict=True))
+        fits = structure.within(shown.n_rows, shown.n_variables)
         return Arrangement(self._recut(structure) if fits and is_flat(shown) else shown, presolve)
 
     def _recut(self, structure: Structure | None) -> Catalog:

@@ -1,6 +1,6 @@
 """The types with which each kernel is called, so that it can be compiled before a solve asks for it.
 
-They stand in `signatures.txt`, a call a line. `python tests/signatures.py` writes that file from what has been compiled.
+They stand in `signatures.txt`, a call a line. `python tests/signatures.py` writes that file from the compile cache.
 """
 
 import json
