@@ -1,40 +1,64 @@
-"""What small jobs cost: compiling after a read-only install, a later process, and a warm solve of 1,000 variables."""
+"""What starting costs: `daskdecomp solve` on a small model, just after installing and with a warm compile cache.
 
-import importlib.util
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+python benchmarks/first_solve.py
+python benchmarks/first_solve.py --against 6945552 --model ../shared/data/netlib/afiro.mps.gz
 
-PROGRAM = """
-import time
-import daskdecomp as ddc
-from daskdecomp import families
-for family, sizes in ((families.multicommodity, (21, 4)), (families.allocation, (125, 20))):
-    seconds = []
-    for _ in range(4):
-        started = time.perf_counter()
-        problem = family(*sizes)
-        assert ddc.solve(problem).status == "optimal"
-        seconds.append(time.perf_counter() - started)
-    print(f"  {family.__name__}, {problem.n_variables} variables: first {seconds[0]:.2f} s, warm {min(seconds):.3f} s")
+With --against, that commit of this repository is timed too, in turns with the present code, and the ratios are shown.
 """
 
+import argparse
+import compileall
+import io
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
 
-def run(label, folder):
-    print(label, flush=True)
-    variables = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    variables["XDG_CACHE_HOME"] = str(Path(folder, "user cache"))
-    subprocess.run([sys.executable, "-c", PROGRAM], cwd=folder, env=variables, check=True)
+ROOT = Path(__file__).resolve().parents[1]
 
 
-with tempfile.TemporaryDirectory() as folder:
-    source, installed = Path(importlib.util.find_spec("daskdecomp").origin).parent, Path(folder, "daskdecomp")
-    shutil.copytree(source, installed, ignore=shutil.ignore_patterns("__pycache__"))
-    # A file in the place of each cache directory keeps out even a user whom permissions do not bind.
-    for package in installed.rglob("__init__.py"):
-        package.with_name("__pycache__").touch()
-    run("After an install that cannot hold the compile cache:", folder)
-    run("In a later process:", folder)
+def install(folder, commit):
+    """A copy of the package as pip leaves it: with Python's bytecode, and no compiled kernel."""
+    if commit is None:
+        shutil.copytree(ROOT / "daskdecomp", folder / "daskdecomp", ignore=shutil.ignore_patterns("__pycache__"))
+    else:
+        archive = subprocess.run(["git", "archive", commit, "daskdecomp"], cwd=ROOT, capture_output=True, check=True)
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
+    return folder
+
+
+def timed(folder, model):
+    """Seconds on the clock, and of CPU in all processes."""
+    variables = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
+    command = [sys.executable, "-m", "daskdecomp", "solve", model.resolve(), "--relax-integers", "--quiet"]
+    started, used = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
+    return time.perf_counter() - started, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
+
+
+def show(label, folders, model, repeats):
+    runs = [[timed(folder, model) for folder in folders] for _ in range(repeats)]
+    medians = [list(map(statistics.median, zip(*own, strict=True))) for own in zip(*runs, strict=True)]
+    line = " against ".join(f"{clock:.2f} s ({cpu:.2f} of CPU)" for clock, cpu in medians)
+    ratio = f", {medians[0][0] / medians[1][0]:.2f} of the time" if len(folders) > 1 else ""
+    print(f"{label:18}{line}{ratio}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("--model", type=Path, default=ROOT / "tests/formats/samples/mix.mps")
+    parser.add_argument("--repeats", type=int, default=5, help="of the warm runs, whose median counts")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        commits = [None, args.against] if args.against else [None]
+        folders = [install(Path(scratch, str(k)), commit) for k, commit in enumerate(commits)]
+        show("After installing", folders, args.model, 1)
+        show("With a warm cache", folders, args.model, args.repeats)
