@@ -90,10 +90,10 @@ def cluster(options, folder):
             for way, settings in ({"threads": {}} | ways).items():
                 result = ddc.solve(problem, **settings)
                 first = first or result
+                apart = abs(result.objective / first.objective - 1)
                 print(
                     f"{name:6}{way:16}{result.status}, verified: {bool(ddc.verify(problem, result))}, "
-                    f"{result.iterations} iterations, objective off by {abs(result.objective / first.objective - 1):.0e}; "
-                    f"{matrix.text}",
+                    f"{result.iterations} iterations, objective off by {apart:.0e}; {matrix.text}",
                     flush=True,
                 )
             client.wait_for_workers(2)

@@ -1,5 +1,7 @@
 """The Cholesky factorisation of a dense panel, which replaces the pivots that rounding has left no trace of."""
 
+from typing import Any
+
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
@@ -43,7 +45,8 @@ def _pivot(value: float, magnitude: float) -> float:
 
 @kernel
 def _by_tiles(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
-    top, bottom = np.int64(0), k if height > k + _ROWS_AT_ONCE else height
+    top: Any = np.int64(0)
+    bottom = k if height > k + _ROWS_AT_ONCE else height
     while top < height:
         for first in range(0, k, COLUMNS):
             last = min(first + COLUMNS, k)

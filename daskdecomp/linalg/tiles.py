@@ -111,7 +111,8 @@ def add_products(target: tuple, W: np.ndarray, ld: int, height: int, columns: in
     if height > 2 * _FEW_ROWS and columns > _FEW_COLUMNS:
         _add_many(target, W, ld, np.int64(height), np.int64(columns), np.int64(k), scale)
         return
-    tile, first = _tile_room(), np.int64(0)
+    tile = _tile_room()
+    first: Any = np.int64(0)
     while first < columns:
         top, last = first, min(first + _FEW_COLUMNS, columns)
         while top < height:

@@ -1,5 +1,6 @@
 """Choosing how to cut a flat model: along its natural blocks, into even parts, or not at all."""
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -27,7 +28,9 @@ _NEAR_ENOUGH = 1.15
 # Natural blocks give `prices` a meaning. So users see them, unless the best cut has fewer links, or their links alone
 # cost this many times as much.
 _TOLERATED = 4.0
-# Natural blocks are likely to win if the client's work is below this share of the vector work.
+# From this weight on, one block outgrows the cache and takes long to count, so even parts are counted before it.
+_LARGE = 4 * packing.LARGEST
+# A cut is likely to win if the client's work is below this share of the vector work.
 _SMALL_SHARE = 0.25
 # With fewer entries, counting would take longer than it can save.
 _FEW_ENTRIES = 2000
@@ -75,7 +78,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         return Cut(structure, assembly.from_flat(model, structure, Packer(InMemory, partition_bytes=partition_bytes)))
 
     def priced(found: Cut) -> Cut:
-        return found._replace(price=price(found.catalog))
+        return found._replace(price=found.price or price(found.catalog))
 
     def cost(found: Cut, on: int = cores) -> float:
         return found.price.on(on) if found.price else math.inf
@@ -86,30 +89,41 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
     natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
     if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
         return Detection([natural or cut(UNCUT)], cores, partition_bytes, {})
-    # The likelier winner is counted first, and often shows that the other cannot win.
-    if natural and coupling_cost(natural.catalog, cores) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz):
-        natural = priced(natural)
-        if natural.price and cost(natural) < _NEAR_ENOUGH * natural.price.uncut:
-            return Detection([natural], cores, partition_bytes, {})
-    cuts = [whole := priced(cut(UNCUT))]
+
+    def counted_first(found: Cut) -> Cut:
+        """The likelier winner is counted first, and often shows that one block cannot win."""
+        likely = coupling_cost(found.catalog, cores) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz)
+        return priced(found) if likely else found
+
+    def wins(found: Cut) -> bool:
+        return found.price is not None and cost(found) < _NEAR_ENOUGH * found.price.uncut
+
+    def chosen(cuts: list[Cut]) -> Detection:
+        best = min(cuts, key=cost)
+        fewer = 0 < best.structure.size <= blocks.size
+        tolerable = dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not fewer
+        return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes, {})
+
+    if natural and wins(natural := counted_first(natural)):
+        return Detection([natural], cores, partition_bytes, {})
+    whole, even = cut(UNCUT), functools.cache(lambda parts: counted_first(cut(partition(model, parts))))
+    weight = sum(entry.summary.weight for entry in whole.catalog.entries)
+    parts, spent = _parts(weight, cores, partition_bytes), 0.0
+    if cores > 1 and parts > 1 and weight > _LARGE and wins(even(parts)):
+        return chosen([natural, even(parts)] if natural else [even(parts)])
+    cuts = [whole := priced(whole)]
     if natural and whole.price and _at_best(natural.catalog, whole.price, cores) < cost(whole):
-        cuts.insert(0, natural := natural if natural.price else priced(natural))
-    parts, spent = _parts(whole.catalog, cores, partition_bytes), 0.0
+        cuts.insert(0, natural := priced(natural))
     while parts > 1 and whole.price:
         spent += PARTITIONING * model.A.nnz
         work = _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
         if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
             break
-        even = cut(partition(model, parts))
-        if coupling_cost(even.catalog, cores) < min(map(cost, cuts)):
-            cuts.append(priced(even))
+        if coupling_cost(even(parts).catalog, cores) < min(map(cost, cuts)):
+            cuts.append(priced(even(parts)))
             break
         parts //= 2
-    best = min(cuts, key=cost)
-    tolerable = (
-        dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not 0 < best.structure.size <= blocks.size
-    )
-    return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes, {})
+    return chosen(cuts)
 
 
 def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
@@ -117,8 +131,7 @@ def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
     return coupling_cost(cut, cores) + _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
 
 
-def _parts(whole: Catalog, cores: int, partition_bytes: float | None) -> int:
+def _parts(weight: float, cores: int, partition_bytes: float | None) -> int:
     """One for each core, and more if that makes each fit a partition."""
-    weight = sum(entry.summary.weight for entry in whole.entries)
     fitting = math.ceil(weight / (partition_bytes or packing.LARGEST))
     return min(max(cores, fitting), int(weight // min(partition_bytes or math.inf, packing.SMALLEST)))

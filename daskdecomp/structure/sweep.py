@@ -4,7 +4,7 @@ Each candidate is an order of the rows (or columns). One union-find sweep adds t
 predicts the work of a Newton step if the sweep stopped there and all later ones were coupling.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,13 @@ from daskdecomp.jit import kernel
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.pieces import components, find
+from daskdecomp.runtime.threads import spread
 
 # The client's dense factorisation does this many operations in the time of one in a sparse block.
 _DENSE_SPEEDUP = 300.0
 _LARGEST_PIECE, _MANY_ROWS = 0.6, 400
+# Sweeps over this many entries repay a thread, and each one at work holds several vectors.
+_SHARED_ENTRIES, _AT_ONCE = 100_000, 3
 _NONE = np.zeros(0, np.int64)
 
 
@@ -49,8 +52,7 @@ def _cut_rows(A: sp.csr_array, inequality: np.ndarray, tied: np.ndarray) -> _Cut
     sizes[sizes == 1] = 0
     indices = tied[A.indices] if sizes.any() else A.indices
     lengths = np.diff(A.indptr)
-    cuts = [_sweep(A.indptr, indices, order, sizes, 1.0) for order in _orders(lengths, inequality)]
-    best = min(cuts, key=lambda cut: cut.work)
+    best = _best(lambda order: _sweep(A.indptr, indices, order, sizes, 1.0), _orders(lengths, inequality), A.nnz)
     removed, largest = _needed(A, best.removed, tied)
     # Beside one piece with most of the columns, many coupling rows only spoil the order of elimination.
     if removed.size > _MANY_ROWS and largest > _LARGEST_PIECE * A.shape[1]:
@@ -66,14 +68,19 @@ def _cut_columns(A: sp.csr_array, Q: Any, to_beat: float) -> _Cut:
     # A column that Q ties to another stays in its block.
     movable = np.ones(lengths.size, bool) if Q is None else np.diff(Q.indptr) <= 1
     keys = (lengths, -np.arange(lengths.size), np.arange(lengths.size))
-    orders = [np.lexsort((key, movable)) for key in keys]
     ones, least = np.ones(A.shape[0]), max(int((~movable).sum()), lengths.size // 2)
-    best = min((_sweep(columns.indptr, columns.indices, o, ones, 0.0, least) for o in orders), key=lambda c: c.work)
+    best = _best(
+        lambda key: _sweep(columns.indptr, columns.indices, np.lexsort((key, movable)), ones, 0.0, least), keys, A.nnz
+    )
     # Rows on shared variables alone would join the client's system too.
     stranded = np.count_nonzero(np.diff(A[:, best.removed].indptr) == np.diff(A.indptr)) if best.removed.size else 0
     if best.removed.size == 0 or stranded > max(A.shape[0] // 4, 100):
         return _Cut(np.inf, _NONE)
     return best._replace(removed=_needed(columns, best.removed, np.arange(A.shape[0], dtype=np.int32))[0])
+
+
+def _best(sweep: Callable[[np.ndarray], _Cut], candidates: Iterable[np.ndarray], entries: int) -> _Cut:
+    return min(spread(sweep, candidates, min(1 + entries // _SHARED_ENTRIES, _AT_ONCE)), key=lambda cut: cut.work)
 
 
 def _orders(lengths: np.ndarray, inequality: np.ndarray) -> Iterator[np.ndarray]:

@@ -11,7 +11,7 @@ from daskdecomp import Block, Quadratic
 from daskdecomp.kernels import products
 from daskdecomp.kernels.dense_blocks import DenseBlocks
 from daskdecomp.kernels.systems import coupling_pattern, plan_system
-from daskdecomp.linalg import root, symbolic
+from daskdecomp.linalg import root, schedule, symbolic
 from daskdecomp.linalg.ordering import minimum_degree
 from daskdecomp.linalg.schur import Target, full_target
 from daskdecomp.linalg.symbolic import by_degree, with_rows
@@ -154,3 +154,25 @@ def test_dense_blocks_under_wide_sparse_coupling(seed, every_row, sparse_target)
     added = sp.csc_array((target.values, *layout[::-1])).toarray() if sparse_target else target.values.reshape(m, m).T
     np.testing.assert_allclose(dx, np.insert(np.linalg.solve(H, rx[free]), 5, 0), atol=1e-9)
     np.testing.assert_allclose(np.tril(added), np.tril(A[:, free] @ np.linalg.solve(H, A[:, free].T)), atol=1e-9)
+
+
+@pytest.mark.parametrize(("side", "negative"), [(12, 0), (22, 0), (22, 900)])
+def test_threads_share_a_factor_and_its_solves(side, negative, monkeypatch):
+    """A cube's separators are wider than a panel. Any number of threads gives the same factor, bit for bit."""
+    monkeypatch.setattr(schedule, "_SHARED_FACTORISING", 0)
+    monkeypatch.setattr(schedule, "_SHARED_SOLVING", 0)
+    monkeypatch.setattr(schedule, "_SAVING", -1)
+    rng, line, size = np.random.default_rng(side), sp.eye_array(side, k=-1), side**3
+    below = sp.coo_array(sp.kronsum(sp.kronsum(line, line), line))
+    below.data, b = rng.uniform(-1, 1, below.nnz), rng.normal(size=size)
+    diagonal, factors = np.where(np.arange(size) < negative, -6.5, 6.5), []
+    for threads in (1, 2, 5):
+        with dask.config.set(num_workers=threads):
+            plan = root.plan_sparse(sp.csc_array(abs(below) + sp.eye_array(size)), negative)
+            target = Target(np.zeros(plan.indices.size), np.zeros(size), NONE, NONE)
+            factors.append(plan.eliminate(target, below, diagonal)[0])
+            np.testing.assert_allclose(
+                (below + below.T + sp.diags_array(diagonal)) @ factors[-1].solve(b), b, atol=1e-12
+            )
+        assert plan.symbolic.schedule.share_count == threads
+        np.testing.assert_array_equal(factors[-1].L, factors[0].L)
