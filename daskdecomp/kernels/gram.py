@@ -13,11 +13,11 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from daskdecomp.errors import InputError
 from daskdecomp.kernels.maps import Map, square_sums
+from daskdecomp.linalg.shifted import Ordered, Shifted
 from daskdecomp.model.operators import probe
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -25,7 +25,12 @@ Product = Callable[[np.ndarray], np.ndarray]
 _EXACT, _RANK = 1e-11, 1e-13
 _SMALL, _MODEST, _LARGEST_DENSE = 200, 1100, 3000
 _METRIC_FLOOR, _METRIC_PROBES = 1e-7, 4
-_KEPT_FACTORS = 6
+# Factors kept for different shifts: the first of these counts that memory allows. Fewer means factorising more often.
+_KEPT_FACTORS = 6, 2
+# With more entries of a factor than this for each row and column, conjugate gradients alone are likely to be faster.
+_FILL = 200
+# Below this share of A'A, a shift would leave only rounding errors in the factor.
+_LEAST_SHIFT = 1e-10
 
 
 class Gram:
@@ -33,9 +38,11 @@ class Gram:
 
     is_weighted = is_exact = False
     """Whether M follows the Hessian, and whether it equals it."""
+    factorisations = 0
 
     def __init__(self, A: Map, accuracy: float) -> None:
         self.A, self._accuracy = A, accuracy
+        self._diagonal = square_sums(A.matrix, 0) + A.copy**2
 
     def solve(self, r: np.ndarray, shift: float, guess: np.ndarray | None = None) -> np.ndarray:
         """The residual is cut by a fixed factor, so errors shrink as the guesses get better."""
@@ -47,10 +54,6 @@ class Gram:
 
     def _preconditioner(self, shift: float) -> Product:
         return np.copy if self.A.patches else (lambda r: r / (self._diagonal + shift))
-
-    @functools.cached_property
-    def _diagonal(self) -> np.ndarray:
-        return square_sums(self.A.matrix, 0) + self.A.copy**2
 
     def step(self, v: np.ndarray, r: np.ndarray, delta: float, rho: float) -> tuple[np.ndarray, float]:
         """u, and the square of its distance from v in the metric."""
@@ -74,17 +77,20 @@ class Offered(Gram):
 class Factored(Gram):
     """By sparse factors at shifts four times apart, each the preconditioner for the shifts near it."""
 
-    def __init__(self, A: Map, accuracy: float, gram: Any) -> None:
+    def __init__(self, A: Map, accuracy: float, system: Shifted, kept: int) -> None:
         super().__init__(A, accuracy)
-        self._factor = functools.lru_cache(_KEPT_FACTORS)(functools.partial(_factorise, gram))
+        self._system, self._kept = system, kept
+        self._least = A.copy**2 or _LEAST_SHIFT * float(self._diagonal.mean())
+        self._factors: dict[int, np.ndarray] = {}
 
     def _preconditioner(self, shift: float) -> Product:
-        return self._factor(4.0 ** round(math.log(shift + self.A.copy**2, 4))).solve
-
-
-def _factorise(gram: Any, shift: float) -> Any:
-    shifted = (gram + shift * sp.eye_array(gram.shape[0])).tocsc()
-    return splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        level = round(math.log(max((shift + self.A.copy**2) / self._least, 1), 4))
+        if (L := self._factors.pop(level, None)) is None:
+            if len(self._factors) == self._kept:
+                del self._factors[next(iter(self._factors))]
+            L, self.factorisations = self._system.factorise(self._least * 4.0**level), self.factorisations + 1
+        self._factors[level] = L
+        return functools.partial(self._system.solve, L)
 
 
 class Wide(Gram):
@@ -163,10 +169,11 @@ def plan(A: Map, hessian: Product | None, accuracy: float, fits: Callable[[float
         return _diagonalise(A, hessian if n <= _MODEST else None)
     if not patches and m <= (_LARGEST_DENSE if full else _MODEST) and fits(32 * m * m):
         return Wide(A)
-    if not patches and not full and np.sum(np.diff(A.matrix.indptr).astype(float) ** 2) <= 50 * A.matrix.nnz:
-        gram = sp.csr_array(A.matrix.T @ A.matrix)
-        if (envelope := _envelope(gram)) <= 400 * n and fits(24 * _KEPT_FACTORS * envelope):
-            return Factored(A, accuracy, gram)
+    if not patches and not isinstance(A.matrix, np.ndarray):
+        entries = (ordered := Ordered(A.matrix)).factor_entries
+        for kept in _KEPT_FACTORS if entries <= _FILL * (m + n) else ():
+            if fits(ordered.pattern_bytes + 8 * kept * entries):
+                return Factored(A, accuracy, Shifted(ordered), kept)
     return Gram(A, accuracy)
 
 
@@ -176,13 +183,6 @@ def _checked(gram: Offered) -> Gram:
     if found.shape != x.shape or not np.linalg.norm(found - x) <= 1e-5 * np.linalg.norm(x):
         raise InputError("the operator's gram_solve(r, shift) does not return the x with A'A x + shift x = r")
     return gram
-
-
-def _envelope(symmetric: Any) -> float:
-    """A cheap estimate, usually from above, of the entries in a Cholesky factor."""
-    order = reverse_cuthill_mckee(symmetric, symmetric_mode=True)
-    banded = sp.csr_array(symmetric[order][:, order] + sp.eye_array(order.size))
-    return float(np.sum(np.arange(1, order.size + 1) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])))
 
 
 def _dense(matrix: Any) -> np.ndarray:

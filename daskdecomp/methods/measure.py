@@ -87,10 +87,10 @@ def quality(totals: Totals, scale: Yardstick) -> Quality:
     return Quality(value, float(gap), float(totals["primal"]), float(totals["dual"]))
 
 
-def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point] | None = None) -> tuple[Quality, Point]:
+def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point | None] | None = None) -> tuple[Quality, Point]:
     """Judge a point on the user's data by sizes, in one pass, after projecting it. It is left in the slot "answer".
 
-    `points`, one for each partition, are first put in the slot.
+    `points`, one for each partition, are first put in the slot, except those that are None.
     """
     data, scale = engine.catalog.root, yardstick(engine)
     root = optimality.project(data, point_of(data, root))
@@ -101,7 +101,7 @@ def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point] | No
     return quality(totals, scale), root
 
 
-def chunked_slopes(engine: Engine, slot: str, points: Sequence[Point] | None = None) -> Slopes | None:
+def chunked_slopes(engine: Engine, slot: str, points: Sequence[Point | None] | None = None) -> Slopes | None:
     """Those of the point in a slot, or None if the problem has no large LeastSquares."""
     if "Chunked" not in engine.catalog.traits:
         return None

@@ -66,6 +66,10 @@ class Subproblem:
         """Whether the metric is the Hessian, so that one step solves the subproblem."""
         return self.layout.diagonal is None and self.gram.is_exact
 
+    @property
+    def factorisations(self) -> int:
+        return self.gram.factorisations if self.layout.diagonal is None else 0
+
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         return float(np.dot(self._metric * a, b))
 

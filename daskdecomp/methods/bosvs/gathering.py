@@ -1,52 +1,54 @@
-"""A problem's partitions, other than the rows of large matrices F, as one partition on the client."""
+"""The problem of one site, as one partition in which every row is local."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.engine.rounds import Engine
-from daskdecomp.engine.totals import Totals
-from daskdecomp.engine.workspace import Part
 from daskdecomp.model.arrays import narrow
+from daskdecomp.model.block import with_rows
+from daskdecomp.model.operators import CouplingOperator
 from daskdecomp.model.partition import Partition, Point, as_array, compressed, concatenate, zeros
 
-# Copies of the data that exist while it is rearranged, and vectors that a sweep and its measurement hold.
-_DATA_COPIES, _VECTORS = 6, 40
-_PURPOSE = "the sweep, which holds all but the large matrices F"
+
+class Outline(NamedTuple):
+    """What a site knows of the whole problem."""
+
+    block_starts: np.ndarray
+    n_coupling: int
+    n_shared: int
 
 
 class Gathered:
-    """`whole` has every row in E and no A or T. Its columns and rows are the partitions', then the root's."""
+    """`whole` has every row in E and no A or T. Its columns and rows are the partitions', then the root's.
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, catalog = engine, engine.catalog
-        held = [entry for entry in catalog.entries if entry.summary.n]
-        summaries = catalog.summaries()
-        self._columns = np.cumsum([0] + [summary.n for summary in summaries])
-        self._rows = np.cumsum([0] + [summary.p for summary in summaries])
+    A site that is one of several has `places`: where its coupling rows, and then its shared variables, are among
+    the problem's. Its coupling rows then equal 0 and it has a row z = 0 for each shared z, since the exchange adds
+    a column to each of these rows. They are its `border`.
+    """
+
+    def __init__(
+        self, parts: Sequence[Partition], root: Partition, outline: Outline, places: np.ndarray | None = None
+    ) -> None:
+        starts, m, k = outline
+        self.places, ties = (np.zeros(0, int), 0) if places is None else (places, k)
+        root = root if places is None else _opened(root, m, k)
+        self._columns = np.cumsum([0] + [part.n for part in (*parts, root)])
+        self._rows = np.cumsum([0] + [part.p for part in (*parts, root)])
         n, p = int(self._columns[-1]), int(self._rows[-1])
-        data = catalog.root.nbytes + sum(entry.summary.nbytes for entry in held)
-        self._bytes = float(_DATA_COPIES * data + 8 * _VECTORS * (n + p))
-        engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
+        self.coupling, self.ties = np.arange(m) + self._rows[-2], np.arange(p - ties, p)
+        self.shared = np.arange(ties) + self._columns[-2]
+        self.border = np.r_[self.coupling, self.ties][: self.places.size]
 
-        self.coupling = np.arange(catalog.n_coupling) + self._rows[-2]
-        shared = np.full(catalog.root.n, -1)
-        shared[: catalog.n_shared] = catalog.n_variables + np.arange(catalog.n_shared)
-        parts = [*(entry.load() for entry in held), replace(catalog.root, columns=shared)]
-        joined = concatenate([self._spread(part, n, p) for part in parts])
+        positions = np.where(np.arange(root.n) < k, starts[-1], -1)
+        joined = concatenate([self._spread(part, n, p) for part in (*parts, replace(root, columns=positions))])
         E = narrow(sp.csr_array(joined.E + joined.A if joined.T is None else joined.E + joined.A + joined.T))
         self.whole = replace(joined, E=E, A=zeros(sp.csc_array, 0, n), T=None)
         positions = as_array(joined.columns)
-        self.owners = np.where(positions < 0, -1, np.searchsorted(catalog.block_starts, positions, "right") - 1)
+        self.owners = np.where(positions < 0, -1, np.searchsorted(starts, positions, "right") - 1)
         """The user's Block of each column: -1 for auxiliary ones, and one more than the last for shared ones."""
-
-    def reserve(self, size: float) -> bool:
-        """Take more of the client's memory, if there is that much."""
-        if fits := self._engine.fits(0, self._bytes + size):
-            self._bytes += size
-            self._engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
-        return fits
 
     def _spread(self, part: Partition, n: int, p: int) -> Partition:
         A, T = sp.csc_array(part.A), part.T
@@ -56,14 +58,31 @@ class Gathered:
             T = compressed(sp.csr_array, T.data, columns, T.indptr, (part.p, n))
         return replace(part, A=A, T=T)
 
-    def shares(self, point: Point) -> list[Point]:
-        """A point of `whole`, cut into those of the partitions and, last, of the root."""
-        return list(map(Point, np.split(point.x, self._columns[1:-1]), np.split(point.y, self._rows[1:-1])))
-
-    def collect(self, slot: str, root: Point) -> Point:
-        found = self._engine.round("gather-point", _collect, slot).get("points", {})
-        return Point(*map(np.concatenate, zip(*(found[index] for index in sorted(found)), root, strict=True)))
+    @property
+    def cuts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and rows at which the partitions end."""
+        return self._columns[1:-1], self._rows[1:-1]
 
 
-def _collect(part: Part, totals: Totals, slot: str) -> None:
-    totals.collect("points", part.index, part[slot])
+def alone(part: Partition, outline: Outline) -> Gathered:
+    """One partition, under a root of just the coupling rows and free copies of the shared variables that it touches."""
+    everywhere = any(isinstance(placed.term, CouplingOperator) for placed in part.terms)
+    rows, shared = np.arange(outline.n_coupling) if everywhere else part.coupling_rows, part.shared_columns
+    m, k = rows.size, shared.size
+    free, sides = np.full(k, np.inf), np.zeros(m)
+    E, A = zeros(sp.csr_array, m, k), zeros(sp.csc_array, 0, k)
+    root = Partition(np.zeros(k), -free, free, E, sides, sides, A, range(k), range(m))
+    part = replace(part, coupling_rows=np.searchsorted(rows, part.coupling_rows), shared_columns=np.arange(k))
+    return Gathered([part], root, Outline(outline.block_starts, m, k), np.r_[rows, outline.n_coupling + shared])
+
+
+def joined_point(points: Sequence[Point]) -> Point:
+    return Point(*map(np.concatenate, zip(*points, strict=True)))
+
+
+def _opened(root: Partition, m: int, k: int) -> Partition:
+    lower, upper = (np.r_[np.zeros(m), side[m:]] for side in (root.row_lower, root.row_upper))
+    ties = sp.eye_array(k, root.n, format="csr")
+    tied = with_rows(replace(root, row_lower=lower, row_upper=upper), ties, np.zeros(k), np.zeros(k))
+    # Any position but -1 will do: auxiliary rows pair up with auxiliary columns.
+    return replace(tied, rows=np.r_[as_array(root.rows), np.arange(k)])

@@ -41,6 +41,8 @@ class Sweep(NamedTuple):
     rho: float
     error: float
     textbook: bool
+    damped: bool
+    """Whether step 3 has an alpha below 1. Two stages need none, and may be over-relaxed instead."""
 
     @property
     def slack(self) -> float:

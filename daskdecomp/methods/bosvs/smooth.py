@@ -34,9 +34,12 @@ class Sample(NamedTuple):
 
 
 class SmoothPart:
-    """x'Qx/2 + |F x - f|^2 / 2 + terms. `evaluations` counts the gradients taken."""
+    """x'Qx/2 + |F x - f|^2 / 2 + terms. `evaluations` counts the gradients taken.
 
-    def __init__(self, engine: Engine, Q: Any, F: Any, f: np.ndarray, terms: Sequence[Placed]) -> None:
+    `engine` runs the passes over a large F. Only the client has one.
+    """
+
+    def __init__(self, engine: Engine | None, Q: Any, F: Any, f: np.ndarray, terms: Sequence[Placed]) -> None:
         self._engine, self._Q, self._F, self._f = engine, Q, F, f
         self._operators = [(t.term, as_index(t.columns)) for t in terms if isinstance(t.term, SquaresOperator)]
         self._chunked = {t.block: t.columns for t in terms if isinstance(t.term, Chunked)}
@@ -97,6 +100,7 @@ class SmoothPart:
             return None
         diagonal = square_sums(self._F, 0) + (0 if self._Q is None else self._Q.diagonal())
         if self._chunked:
+            assert self._engine is not None
             totals = self._engine.round("size-columns", _column_squares, list(self._chunked))
             for block, columns in self._chunked.items():
                 diagonal[columns] += totals[f"squares {block}"]
@@ -111,6 +115,7 @@ class SmoothPart:
             image = term.forward(x[columns])
             gradient[columns] += term.backward(image - term.f if data else image)
         if self._chunked:
+            assert self._engine is not None
             slopes = sum_row_chunks(self._engine, {block: x[columns] for block, columns in self._chunked.items()})
             for block, columns in self._chunked.items():
                 gradient[columns] += slopes[block].gradient

@@ -1,11 +1,11 @@
-"""A problem in the paper's form: minimise sum f_i(x_i) + h_i(x_i) subject to sum A_i x_i = b.
+"""A site's problem in the paper's form: minimise sum f_i(x_i) + h_i(x_i) subject to sum A_i x_i = b.
 
 Each of the user's Blocks is an ADMM block. Local rows join the coupling rows, and an inequality gets a
 slack. The slacks and the auxiliary columns of `of=` make one more block. A subproblem is solvable if h is
 linear or A'A is diagonal; where neither holds, h moves to a copy of the block that new rows tie to it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.kernels import gram
 from daskdecomp.kernels.maps import Map, Patch, as_index, fastest_layout, square_sums
 from daskdecomp.methods.bosvs.blocks import Layout, Subproblem
+from daskdecomp.methods.bosvs.exchange import Border
 from daskdecomp.methods.bosvs.gathering import Gathered
 from daskdecomp.methods.bosvs.smooth import SmoothPart
 from daskdecomp.model.block import with_columns
@@ -36,36 +37,109 @@ class _Link(NamedTuple):
     columns: np.ndarray
 
 
-class Splitting:
-    """`stages` is the order of the sweep. The blocks of a stage share no row, so they act as one."""
+class Setting(NamedTuple):
+    """What the splittings of all sites share. `size` counts the coupling rows and shared variables."""
 
-    def __init__(self, engine: Engine, textbook: bool) -> None:
-        self._engine, self._textbook = engine, textbook
-        self.gathered = gathered = Gathered(engine)
+    textbook: bool
+    size: int
+
+
+class Recovery(NamedTuple):
+    """The way back to the gathered problem, whose `rows` are the first of the sweep's, times `scales`."""
+
+    n: int
+    slacks: int
+    rows: np.ndarray
+    scales: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    """The rows and columns that stand for F x - f."""
+    F: sp.csr_array
+    f: np.ndarray
+    cuts: tuple[np.ndarray, np.ndarray]
+
+
+class Form(NamedTuple):
+    """`stages` is the order of the sweep. The blocks of a stage share no row, so they act as one.
+
+    The exchange belongs to the stage after the last that shares a row with it, which may have no other block.
+    """
+
+    stages: list[list[Subproblem]]
+    blocks: list[Subproblem]
+    b: np.ndarray
+    border: Border
+    recovery: Recovery
+
+    def points(self, variables: Sequence[np.ndarray], multipliers: np.ndarray) -> list[Point]:
+        """Those of the site's partitions and, last, of its root. A copy is preferred, being within the bounds."""
+        back = self.recovery
+        x, y = np.zeros(back.n + back.slacks), -back.scales
+        for block, own in sorted(zip(self.blocks, variables, strict=True), key=lambda pair: not pair[0].A.copy):
+            x[block.layout.columns] = own
+        y[back.rows] *= multipliers[: back.rows.size]
+        if back.f.size:
+            x[back.residuals] = back.F @ x - back.f
+            y[back.fitted] = -x[back.residuals]
+        return list(map(Point, np.split(x[: back.n], back.cuts[0]), np.split(y, back.cuts[1])))
+
+
+class Splitting:
+    """Makes a site's `form`. `fits` grants bytes for Gram solves.
+
+    The client gives its `engine`, and the `weights` that the other sites have on the shared variables.
+    """
+
+    def __init__(
+        self,
+        gathered: Gathered,
+        setting: Setting,
+        fits: Callable[[float], bool],
+        engine: Engine | None = None,
+        weights: np.ndarray | float = 0.0,
+    ) -> None:
+        self._gathered, self._textbook, self._fits, self._engine = gathered, setting.textbook, fits, engine
         whole = gathered.whole
         self._links = list(_links(whole, gathered.coupling))
-        self._fitted, self._residuals = _least_squares(whole)
-        self._scales = np.ones(whole.p) if textbook else _row_scales(whole, gathered.owners >= 0, self._links)
-        self._rows = rows = np.setdiff1d(np.arange(whole.p), self._fitted, assume_unique=True)
-        """The gathered problem's rows that are the first of the sweep's."""
+        fitted, self._residuals = _least_squares(whole)
+        scales = np.ones(whole.p) if self._textbook else _row_scales(whole, gathered.owners >= 0, self._links)
+        self._scales = _with_tie_scales(scales, gathered, weights)
+        used = np.diff(whole.E.indptr) > 0
+        for link in self._links:
+            used[link.rows] = True
+        kept = np.ones(whole.p, bool)
+        kept[fitted], kept[gathered.border] = False, used[gathered.border]
+        self._rows = rows = np.flatnonzero(kept)
 
         self._loose = loose = np.flatnonzero(whole.row_lower < whole.row_upper)
         slacks = sp.csr_array((-np.ones(loose.size), (loose, np.arange(loose.size))), shape=(whole.p, loose.size))
         self._wide = with_columns(whole, np.zeros(loose.size), whole.row_lower[loose], whole.row_upper[loose], slacks)
-        self._F, self._f = self._wide.E[self._fitted], whole.row_lower[self._fitted]
+        self._F, self._f = self._wide.E[fitted], whole.row_lower[fitted]
         self._K = sp.csc_array(sp.diags_array(self._scales[rows]) @ self._wide.E[rows])
         self._height = rows.size
         blocks = [block for columns in self._column_sets() for block in self._blocks_of(columns)]
-        self.b = np.zeros(self._height)
-        self.b[: rows.size] = (self._scales * np.where(whole.row_lower < whole.row_upper, 0.0, whole.row_lower))[rows]
-        self.stages = _stages(blocks, self._height, reorder=not textbook)
-        self.blocks = [block for stage in self.stages for block in stage]
+        b = np.zeros(self._height)
+        b[: rows.size] = (self._scales * np.where(whole.row_lower < whole.row_upper, 0.0, whole.row_lower))[rows]
+        border = self._border(kept[gathered.border], setting.size)
+        stages = _stages(blocks, border.rows, self._height, reorder=not self._textbook)
+        back = Recovery(
+            whole.n, loose.size, rows, self._scales, fitted, self._residuals, self._F, self._f, gathered.cuts
+        )
+        self.form = Form(stages, [block for stage in stages for block in stage], b, border, back)
+
+    def _border(self, used: np.ndarray, size: int) -> Border:
+        rows = self._gathered.border[used]
+        coupling, weights = rows.size - self._gathered.ties.size, self._scales[rows]
+        weights[:coupling] = 1 / weights[:coupling]
+        return Border(np.searchsorted(self._rows, rows), self._gathered.places[used], weights, coupling, size)
 
     def _column_sets(self) -> Iterator[np.ndarray]:
-        owners = np.r_[self.gathered.owners, np.full(self._loose.size, -1)]
+        """Beside the exchange, Blocks that follow one another would cost every site its over-relaxation."""
+        owners = np.r_[self._gathered.owners, np.full(self._loose.size, -1)]
         owners[self._residuals] = -2
         labels = np.unique(owners[owners >= 0])
-        if labels.size > _MOST_BLOCKS and not self._textbook:
+        plain = self._gathered.border.size and not any(isinstance(t.term, MatrixFree) for t in self._wide.terms)
+        if labels.size > (1 if plain else _MOST_BLOCKS) and not self._textbook:
             yield np.flatnonzero(owners >= 0)
         else:
             yield from (np.flatnonzero(owners == label) for label in labels)
@@ -130,37 +204,25 @@ class Splitting:
         )
 
     def _block(self, layout: Layout, simple: Partition, smooth: SmoothPart | None) -> Subproblem:
-        return Subproblem(layout, simple, smooth, self._textbook, self.gathered.reserve)
-
-    def point(self, variables: Sequence[np.ndarray], multipliers: np.ndarray) -> Point:
-        """The gathered problem's point. Where there is a copy it is used, since it is within the bounds."""
-        whole, x = self.gathered.whole, np.zeros(self._wide.n)
-        for block, own in sorted(zip(self.blocks, variables, strict=True), key=lambda pair: not pair[0].A.copy):
-            x[block.layout.columns] = own
-        y = -self._scales
-        y[self._rows] *= multipliers[: self._rows.size]
-        if self._f.size:
-            x[self._residuals] = self._F @ x - self._f
-            y[self._fitted] = -x[self._residuals]
-        return Point(x[: whole.n], y)
+        return Subproblem(layout, simple, smooth, self._textbook, self._fits)
 
     def variables(self, point: Point | None) -> tuple[list[np.ndarray], np.ndarray]:
         """The blocks' variables and the multipliers, at a point of the gathered problem or at a cold start."""
-        whole, multipliers = self.gathered.whole, np.zeros(self.b.size)
+        whole, blocks, multipliers = self._gathered.whole, self.form.blocks, np.zeros(self._height)
         if point is None:
-            return [_cold_start(block) for block in self.blocks], multipliers
+            return [_cold_start(block) for block in blocks], multipliers
         activity = whole.E @ point.x
         for link in self._links:
             activity[link.rows] += link.term.forward(point.x[link.columns])[link.kept]
         x = np.clip(np.r_[point.x, activity[self._loose]], self._wide.lower, self._wide.upper)
         multipliers[: self._rows.size] = (-point.y / self._scales)[self._rows]
-        for block in self.blocks:
+        for block in blocks:
             if block.A.copy:  # the multipliers that make the original stationary
                 own = x[block.layout.columns]
                 slope = block.A.backward(multipliers[block.rows]) + block.simple.c
                 slope += block.smooth.at(own).gradient if block.smooth else 0.0
                 multipliers[block.layout.rows[-block.n :]] = np.nan_to_num(-slope / block.A.copy)
-        return [x[block.layout.columns] for block in self.blocks], multipliers
+        return [x[block.layout.columns] for block in blocks], multipliers
 
 
 def _cold_start(block: Subproblem) -> np.ndarray:
@@ -196,16 +258,25 @@ def _row_scales(whole: Partition, own: np.ndarray, links: Sequence[_Link]) -> np
     return 4.0 ** -np.round(np.log2(np.where(squares > 0, squares, 1.0)) / 4 - 0.1)
 
 
-def _stages(blocks: Sequence[Subproblem], height: int, reorder: bool) -> list[list[Subproblem]]:
+def _with_tie_scales(scales: np.ndarray, gathered: Gathered, others: np.ndarray | float) -> np.ndarray:
+    """A shared variable's row weighs as much as its column, or the variable would follow its site and not the rest."""
+    if gathered.ties.size:
+        scales[gathered.ties] = 0
+        squares = others + square_sums(sp.diags_array(scales) @ gathered.whole.E[:, gathered.shared], 0)
+        scales[gathered.ties] = np.sqrt(np.where(squares > 0, squares, 1.0))
+    return scales
+
+
+def _stages(blocks: Sequence[Subproblem], border: np.ndarray, height: int, reorder: bool) -> list[list[Subproblem]]:
     """Put each block in the last stage, or with `reorder` in the first one, that leaves its rows free."""
-    stages: list[list[Subproblem]] = []
-    taken: list[np.ndarray] = []
+    stages: list[list[Subproblem]] = [[]]
+    taken = [np.zeros(height, bool)]
     for block in blocks:
-        candidates = range(0 if reorder else max(len(stages) - 1, 0), len(stages))
+        candidates = range(0 if reorder else len(stages) - 1, len(stages))
         k = next((k for k in candidates if not taken[k][block.rows].any()), len(stages))
         if k == len(stages):
             stages.append([])
             taken.append(np.zeros(height, bool))
         stages[k].append(block)
         taken[k][block.rows] = True
-    return stages
+    return [*stages, []] if taken[-1][border].any() else stages

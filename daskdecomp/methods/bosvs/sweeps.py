@@ -1,4 +1,8 @@
-"""Algorithm 2.1: a forward sweep over the blocks, back substitution, and the multipliers' step."""
+"""Algorithm 2.1 at one site: a forward sweep over the blocks, back substitution, and the multipliers' step.
+
+The exchange is the last block of the forward sweep, and its step needs sums from every site. So a site stops
+there, and does the rest when it next hears from the client.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,15 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdecomp.engine.totals import Totals
 from daskdecomp.methods.bosvs.loops import SIGMA, Inner, Outcome, Sweep
 from daskdecomp.methods.bosvs.smooth import Sample
-from daskdecomp.methods.bosvs.splitting import Splitting
+from daskdecomp.methods.bosvs.splitting import Form
 
-ALPHA, _RELAXATION = 0.999, 1.6
+ALPHA = 0.999
+_RELAXATION = 1.6
+
+InnerLoop = Callable[[Inner], Outcome]
 
 
 class Swept(NamedTuple):
-    """Where a sweep ends. The lists have an entry for each block."""
+    """Where a sweep ends. The lists have an entry for each block, and `images` a last one for the exchange."""
 
     outcomes: list[Outcome]
     images: list[np.ndarray]
@@ -22,61 +30,82 @@ class Swept(NamedTuple):
     multipliers: np.ndarray
     estimate: np.ndarray
     """The multipliers for which the last block is optimal."""
-    distance: float = 0.0
-    infeasibility: float = 0.0
-
-    def error(self, rho: float, textbook: bool) -> float:
-        """e of step 2. The default's parts all have the units of the objective's square root."""
-        change = sum(outcome.change for outcome in self.outcomes)
-        if not textbook:
-            return math.hypot(math.sqrt(rho) * math.hypot(self.distance, self.infeasibility), math.sqrt(0.1 * change))
-        return math.sqrt(rho) * (1e-6 * self.distance + self.infeasibility) + 1e-6 * math.sqrt(
-            SIGMA / (1 - ALPHA) * change
-        )
 
 
-def sweep_once(form: Splitting, last: Swept, sweep: Sweep, inner_loop: Callable[[Inner], Outcome]) -> Swept:
-    """Steps 1 and 3. A block without an f is solved exactly."""
-    # With two stages no damping is needed, and over-relaxation is sound.
-    alpha, relaxation = (ALPHA, 1.0) if sweep.textbook or len(form.stages) > 2 else (1.0, _RELAXATION)
-    rho, first, scaled = sweep.rho, len(form.stages[0]), last.multipliers / sweep.rho
-    total, outcomes, moves = scaled - form.b, [], []  # `total` is the residual so far plus multipliers / rho
-    for block, image in zip(form.blocks, last.images, strict=True):
-        total[block.rows] += image
-    for k, (block, image, outcome) in enumerate(zip(form.blocks, last.images, last.outcomes, strict=True)):
-        if k == first and relaxation != 1:
-            total *= relaxation
-            total += (1 - relaxation) * scaled
-        force = block.force(image - total[block.rows], rho)
-        if block.smooth:
-            outcomes.append(inner_loop(Inner(block, outcome, force, sweep)))
-        else:
-            z, _ = block.step(outcome.z, force, block.ridge(rho), rho)
-            outcomes.append(Outcome(Sample(z, z), Sample(z, z), z, 0.0, outcome.memory))
-        moves.append(block.A.forward(outcomes[-1].z))
-        moves[-1] -= image
-        total[block.rows] += moves[-1]
-    residual, estimate = total - scaled, rho * total
-    multipliers = estimate if alpha == 1 else last.multipliers + alpha * rho * residual
-    distance = math.sqrt(sum(float(np.dot(move, move)) for move in moves[first:]))
-    images = _substitute_back(form, last.images, moves, alpha)
-    return Swept(outcomes, images, multipliers, estimate, distance, float(np.linalg.norm(residual)))
+class Halfway(NamedTuple):
+    """A sweep that waits for the exchange. The images and multipliers are still those of the sweep before."""
+
+    outcomes: list[Outcome]
+    images: list[np.ndarray]
+    multipliers: np.ndarray
+    moves: list[np.ndarray]
+    """Each A_i (z_i - y_i)."""
+    total: np.ndarray
+    """The residual so far, plus multipliers / rho."""
+    sweep: Sweep
+
+
+def error(totals: Totals, sweep: Sweep) -> float:
+    """e of step 2. The default's parts all have the units of the objective's square root."""
+    distance, infeasibility, change = totals["distance"], totals["infeasibility"], totals["change"]
+    if not sweep.textbook:
+        return math.sqrt(sweep.rho * (distance + infeasibility) + 0.1 * change)
+    penalty = math.sqrt(sweep.rho) * (1e-6 * math.sqrt(distance) + math.sqrt(infeasibility))
+    return penalty + 1e-6 * math.sqrt(SIGMA / (1 - ALPHA) * change)
+
+
+def forward(form: Form, last: Swept, sweep: Sweep, inner_loop: InnerLoop, totals: Totals) -> Halfway:
+    """Step 1 for the site's own blocks. A block without an f is solved exactly."""
+    rho, border, scaled = sweep.rho, form.border, last.multipliers / sweep.rho
+    total, outcomes, moves = scaled - form.b, [], []
+    for rows, image in zip([*(block.rows for block in form.blocks), border.rows], last.images, strict=True):
+        total[rows] += image
+    for number, stage in enumerate(form.stages):
+        if number == 1 and not sweep.damped:
+            total *= _RELAXATION
+            total += (1 - _RELAXATION) * scaled
+        for block in stage:
+            image, outcome = last.images[len(moves)], last.outcomes[len(moves)]
+            force = block.force(image - total[block.rows], rho)
+            if block.smooth:
+                before = block.smooth.evaluations
+                outcomes.append(inner_loop(Inner(block, outcome, force, sweep)))
+                totals.max("gradients", block.smooth.evaluations - before)
+            else:
+                z, _ = block.step(outcome.z, force, block.ridge(rho), rho)
+                outcomes.append(Outcome(Sample(z, z), Sample(z, z), z, 0.0, outcome.memory))
+            moves.append(block.A.forward(outcomes[-1].z))
+            moves[-1] -= image
+            total[block.rows] += moves[-1]
+    residual = total - scaled
+    border.offer(totals, residual[border.rows], last.images[-1], scaled[border.rows])
+    residual[border.rows] = 0
+    totals.add("infeasibility", float(np.dot(residual, residual)))
+    totals.add("distance", sum(float(np.dot(move, move)) for move in moves[len(form.stages[0]) :]))
+    totals.add("change", sum(outcome.change for outcome in outcomes))
+    return Halfway(outcomes, last.images, last.multipliers, moves, total, sweep)
+
+
+def finish(form: Form, half: Halfway, reply: np.ndarray) -> Swept:
+    """The site's share of the exchange's step, and step 3."""
+    rho, rows, alpha = half.sweep.rho, form.border.rows, ALPHA if half.sweep.damped else 1.0
+    move, estimate = form.border.move(half.total[rows], reply), rho * half.total
+    estimate[rows] += rho * move
+    multipliers = estimate if alpha == 1 else half.multipliers + alpha * (estimate - half.multipliers)
+    return Swept(half.outcomes, _substitute_back(form, half.images, [*half.moves, move], alpha), multipliers, estimate)
 
 
 def _substitute_back(
-    form: Splitting, old: Sequence[np.ndarray], moves: Sequence[np.ndarray], alpha: float
+    form: Form, old: Sequence[np.ndarray], moves: Sequence[np.ndarray], alpha: float
 ) -> list[np.ndarray]:
-    """M'(new y - y) = alpha H (z - y), from the last block up, with each row multiplied by A_i H_i^-1.
-
-    `moves` are the A_i (z_i - y_i).
-    """
-    first, last, images = len(form.stages[0]), len(moves) - len(form.stages[-1]), list(old)
-    later = np.zeros(form.b.size if len(form.stages) > 2 else 0)
-    for k, block in reversed(list(enumerate(form.blocks))):
+    """M'(new y - y) = alpha H (z - y), from the last block up, with each row multiplied by A_i H_i^-1."""
+    first, last, images = len(form.stages[0]), len(form.blocks) - len(form.stages[-1]), list(old)
+    later, rows = np.zeros(form.b.size if len(form.stages) > 2 else 0), [block.rows for block in form.blocks]
+    for k, own in reversed(list(enumerate([*rows, form.border.rows]))):
         move = moves[k] if k < first or alpha == 1 else alpha * moves[k]
         if first <= k < last:
-            move = move - block.project(later[block.rows])
+            move = move - form.blocks[k].project(later[own])
         if k >= first and later.size:
-            later[block.rows] += move
+            later[own] += move
         images[k] = images[k] + move
     return images

@@ -1,0 +1,177 @@
+"""All the sites of a run: one in each partition that stays apart, whose steps are rounds, and one on the client."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from daskdecomp.engine.packed import pack, unpack
+from daskdecomp.engine.rounds import Engine
+from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.workspace import Part
+from daskdecomp.kernels.products import multiply_transposed
+from daskdecomp.methods.bosvs.exchange import Exchange
+from daskdecomp.methods.bosvs.gathering import Gathered, Outline, alone, joined_point
+from daskdecomp.methods.bosvs.loops import Sweep
+from daskdecomp.methods.bosvs.site import Saved, Site, first_state
+from daskdecomp.methods.bosvs.splitting import Setting, Splitting
+from daskdecomp.methods.bosvs.sweeps import InnerLoop
+from daskdecomp.model.catalog import Catalog, Summary
+from daskdecomp.model.partition import Point
+
+# Copies of a site's data that exist while it is rearranged.
+_DATA_COPIES = 6
+# Vectors that a sweep and its measurement hold, for each variable and row.
+_VECTORS = 40
+# The bytes that a partition's Gram solves may take if its own weight is less. No memory limit changes its steps.
+_GRAM_BYTES = 16 * 10**6
+# Partitions that weigh less than so many roots join the client, which holds a root anyway: an exchange costs sweeps.
+_ROOTS = 3
+_PURPOSE = "the sweep"
+
+
+def kept_apart(catalog: Catalog) -> np.ndarray:
+    """The partitions that are sites of their own. The gradient of a large F is a round, which only the client runs."""
+    found = {k: entry.summary for k, entry in enumerate(catalog.entries) if "RowChunk" not in entry.summary.traits}
+    if len(found) < 2 or sum(summary.weight for summary in found.values()) < _ROOTS * catalog.root.weight:
+        return np.zeros(0, np.int64)
+    return np.array([k for k, summary in found.items() if "Chunked" not in summary.traits], np.int64)
+
+
+class Sites:
+    """The client's site, `own`, has the root and the partitions that are not `apart`.
+
+    The sites go on from `saved` and the slot "saved", or else start from `warm` and the slot "warm", or else cold.
+    `totals` is what they said on opening.
+    """
+
+    def __init__(
+        self, engine: Engine, textbook: bool, apart: np.ndarray, saved: Saved | None = None, warm: Point | None = None
+    ) -> None:
+        catalog, away = engine.catalog, set(apart.tolist())
+        m, k, entries = catalog.n_coupling, catalog.n_shared, catalog.entries
+        self._engine, self._apart, self._reply = engine, bool(away), np.zeros(0)
+        self._held = [i for i, entry in enumerate(entries) if i not in away and "RowChunk" not in entry.summary.traits]
+        *summaries, root = catalog.summaries()
+        sums = 8 * _VECTORS * (m + k) // 4 * self._apart
+        self._bytes = float(sum(map(_site_bytes, [root, *(summaries[i] for i in self._held)])))
+        task = max((_site_bytes(summaries[i]) + _gram_bytes(summaries[i]) - summaries[i].weight for i in away), default=0)
+        engine.require(task + sums, self._bytes, _PURPOSE)
+
+        outline, setting = Outline(catalog.block_starts, m, k), Setting(textbook, m + k)
+        each = [i in away for i in range(len(entries))]
+        self.totals = totals = engine.round("split", _open, outline, setting, saved is None, warm, each=each)
+        places, weights = np.arange(m + k) if away else None, totals.get("weights", np.zeros(m + k))[m:]
+        gathered = Gathered([entries[i].load() for i in self._held], catalog.root, outline, places)
+        splitting = Splitting(gathered, setting, self._reserve, engine, weights)
+        if warm is not None:
+            ties = Point(np.zeros(0), totals.get("pull", np.zeros(gathered.ties.size)))
+            warm = joined_point([*(totals["points"][i] for i in self._held), warm, ties])
+        self.own = Site.opened(splitting.form, saved or first_state(splitting, warm, totals), totals)
+        self._exchange = Exchange(catalog, totals)
+        self.damped = textbook or bool(totals["stages"] > 2)
+
+    def _reserve(self, size: float) -> bool:
+        """Take more of the client's memory, if there is that much."""
+        if fits := self._engine.fits(0, self._bytes + size):
+            self._bytes += size
+            self._engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
+        return fits
+
+    def _round(self, name: str, function: Callable[..., None], *args: Any) -> Totals:
+        return self._engine.round(name, function, *args) if self._apart else Totals()
+
+    def _everywhere(self, name: str, operation: Callable[..., None], *args: Any) -> Totals:
+        totals = self._round(name, _operate, operation, self._reply, *args)
+        operation(self.own, totals, self._reply, *args)
+        return totals
+
+    def sweep(self, sweep: Sweep, inner_loop: InnerLoop) -> Totals:
+        """One round. The totals have the parts of the sweep's error, and the most "gradients" that a block took."""
+        totals = self._everywhere("sweep", Site.advance, sweep, inner_loop)
+        if self._apart:
+            self._reply, distance, infeasibility = self._exchange.step(totals)
+            totals.add("distance", distance)
+            totals.add("infeasibility", infeasibility)
+        return totals
+
+    def move_anchor(self) -> Totals:
+        return self._everywhere("choose-penalty", Site.move_anchor)
+
+    def conclude(self) -> tuple[list[Point | None], Point, bool]:
+        """The points of the client's partitions, that of the root, and whether any point is not finite.
+
+        The other partitions have theirs in the slot "iterate".
+        """
+        catalog, totals = self._engine.catalog, self._round("end-iteration", _conclude, self._reply)
+        *points, (x, y) = self.own.conclude(totals, self._reply)
+        if self._apart:
+            y = np.r_[self._exchange.prices(totals), y[catalog.n_coupling : catalog.root.p]]
+        held = dict(zip(self._held, points, strict=True))
+        return [held.get(i) for i in range(len(catalog.entries))], Point(x, y), bool(totals["broken"])
+
+
+def _site_bytes(summary: Summary) -> int:
+    return _DATA_COPIES * summary.nbytes + 8 * _VECTORS * (summary.n + summary.p)
+
+
+def _gram_bytes(summary: Summary) -> int:
+    return max(summary.weight, _GRAM_BYTES)
+
+
+def _open(part: Part, totals: Totals, outline: Outline, setting: Setting, fresh: bool, warm: Point | None) -> None:
+    part.drop("form", "swept")
+    if not part.given:
+        part["saved"] = Saved()
+        if warm is not None:
+            totals.collect("points", part.index, part["warm"])
+        return
+    room = _gram_bytes(part.entry.summary)
+
+    def fits(size: float) -> bool:
+        nonlocal room
+        granted = size <= room
+        room -= size * granted
+        return granted
+
+    splitting = Splitting(gathered := alone(part.data, outline), setting, fits)
+    if fresh:
+        part["saved"] = first_state(splitting, warm and _warm_point(part, gathered, warm, outline, totals), totals)
+    site = Site.opened(splitting.form, part["saved"], totals)
+    part["form"], part["swept"] = pack(site.form), pack(site.swept)
+
+
+def _warm_point(part: Part, gathered: Gathered, root: Point, outline: Outline, totals: Totals) -> Point:
+    """The duals of the rows z = 0 make the partition's copies of z stationary. The client's balance their "pull"."""
+    data, own, pull = part.data, part["warm"], np.zeros(0)
+    if data.T is not None:
+        pull = multiply_transposed(data.T, own.y)
+        totals.array("pull", outline.n_shared)[data.shared_columns] += pull
+    prices = root.y[gathered.places[: gathered.coupling.size]]
+    return joined_point([own, Point(root.x[data.shared_columns], np.r_[prices, -pull])])
+
+
+@contextlib.contextmanager
+def _site(part: Part) -> Iterator[Site]:
+    """The form is written again only if it has gained a factor."""
+    site = Site(unpack(part["form"]), part["saved"], unpack(part["swept"]))
+    factorisations = [block.factorisations for block in site.form.blocks]
+    yield site
+    if factorisations != [block.factorisations for block in site.form.blocks]:
+        part["form"] = pack(site.form)
+    part["swept"] = pack(site.swept)
+    if site.saved is not part["saved"]:
+        part["saved"] = site.saved
+
+
+def _operate(part: Part, totals: Totals, operation: Callable[..., None], *args: Any) -> None:
+    if "form" in part:
+        with _site(part) as site:
+            operation(site, totals, *args)
+
+
+def _conclude(part: Part, totals: Totals, reply: np.ndarray) -> None:
+    if "form" in part:
+        with _site(part) as site:
+            part["iterate"] = site.conclude(totals, reply)[0]
