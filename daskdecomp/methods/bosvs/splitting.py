@@ -21,7 +21,7 @@ from daskdecomp.methods.bosvs.gathering import Gathered
 from daskdecomp.methods.bosvs.smooth import SmoothPart
 from daskdecomp.model.block import with_columns
 from daskdecomp.model.operators import CouplingOperator, ImageOperator, MatrixFree, Operator, images, probe
-from daskdecomp.model.partition import Partition, Placed, Point, auxiliary, take
+from daskdecomp.model.partition import Partition, Placed, Point, auxiliary, compressed, take
 from daskdecomp.model.terms import Proximal, Smooth
 
 # Beyond this many, a sweep over the Blocks is slower than one solve with all of them.
@@ -113,7 +113,8 @@ class Splitting:
 
         self._loose = loose = np.flatnonzero(whole.row_lower < whole.row_upper)
         slacks = sp.csr_array((-np.ones(loose.size), (loose, np.arange(loose.size))), shape=(whole.p, loose.size))
-        self._wide = with_columns(whole, np.zeros(loose.size), whole.row_lower[loose], whole.row_upper[loose], slacks)
+        ranges = whole.row_lower[loose], whole.row_upper[loose]
+        self._wide = with_columns(whole, np.zeros(loose.size), *ranges, slacks) if loose.size else whole
         self._F, self._f = self._wide.E[fitted], whole.row_lower[fitted]
         self._K = sp.csc_array(sp.diags_array(self._scales[rows]) @ self._wide.E[rows])
         self._height = rows.size
@@ -183,7 +184,8 @@ class Splitting:
             Patch(term, self._scales[own[0]], *map(as_index, (kept, places[at], np.searchsorted(columns, inputs))))
             for (term, kept, own, inputs), at in zip(links, linked, strict=True)
         ]
-        A = Map(fastest_layout(matrix[rows]), patches)
+        indptr = np.r_[matrix.indptr[rows], matrix.nnz]  # the other rows are empty, so nothing need be copied
+        A = Map(fastest_layout(compressed(sp.csr_array, matrix.data, matrix.indices, indptr, (rows.size, columns.size))), patches)
         return Layout(A, columns, rows, gram.diagonal_of(A))
 
     def _copied(self, layout: Layout) -> tuple[Layout, Layout]:
