@@ -2,6 +2,7 @@
 
     python storage/freeze.py storage/v1
     python storage/freeze.py storage/files --battery NAME
+    python storage/freeze.py storage/files --bosvs NAME
 
 A released version's stores are never written again: tests/engine/test_frozen_stores.py shows by them that
 old stores still open. The models are small enough to solve on paper, and that test has the answers.
@@ -67,14 +68,22 @@ def from_file(folder: Path, name: str) -> None:
     ddc.solve(made, tol=1e-9, checkpoint=folder / f"{name}-checkpoint.zarr", max_iter=2)
 
 
+def bosvs_checkpoint(folder: Path, name: str) -> None:
+    made = ddc.Problem.open(Path(__file__).parent / "v1" / "problem.zarr")
+    ddc.solve(made, "bosvs-accelerated", checkpoint=folder / f"bosvs-{name}-checkpoint.zarr", max_iter=1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--battery", metavar="NAME", help="add a result and a checkpoint of a model file instead")
+    parser.add_argument("--bosvs", metavar="NAME", help="add a BOSVS checkpoint of v1/problem.zarr instead")
     arguments = parser.parse_args()
     folder = arguments.folder
     if arguments.battery:
         return from_file(folder, arguments.battery)
+    if arguments.bosvs:
+        return bosvs_checkpoint(folder, arguments.bosvs)
     folder.mkdir(parents=True)
     scenarios(folder / "scenarios.zarr")
     terms(folder / "terms.zarr")

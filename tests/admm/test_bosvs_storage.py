@@ -130,9 +130,10 @@ def test_a_checkpoint_knows_its_operators(tmp_path):
 
 
 def test_a_memory_limit_too_small_for_the_sweep_is_refused():
-    problem = Problem.from_blocks([Block(GroupL2(1.0, 2) + ddc.Linear(np.zeros(2_000_000)))])
+    """One group cannot be cut."""
+    problem = Problem.from_blocks([Block(GroupL2(1.0, 1_000_000) + ddc.Linear(np.zeros(1_000_000)))])
     with pytest.raises(ddc.InputError, match=r"too small.*the sweep.*would do"):
-        ddc.solve(problem, memory_limit=psutil.Process().memory_info().rss + 400_000_000)
+        ddc.solve(problem, METHODS[2], memory_limit=psutil.Process().memory_info().rss + 650_000_000)
 
 
 @pytest.mark.slow

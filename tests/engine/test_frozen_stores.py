@@ -63,6 +63,17 @@ def test_what_was_saved_for_a_model_file_serves_when_it_is_read_again(tmp_path, 
         assert (result.status, result.objective) == ("optimal", pytest.approx(34))
 
 
+@pytest.mark.parametrize("name, second", [("whole", -14.880525140972935), ("apart", -14.539733599181563)])
+def test_bosvs_checkpoints(tmp_path, name, second):
+    """In "whole" the client holds every block. `second` is the objective that its writer would have had next."""
+    checkpoint, seen = shutil.copytree(FILES / f"bosvs-{name}-checkpoint.zarr", tmp_path / "c"), []
+    options = {"tol": 1e-9, "checkpoint": checkpoint, "callback": seen.append}
+    problem = ddc.Problem.open(ROOT / "storage" / "v1" / "problem.zarr")
+    ddc.solve(problem, "bosvs-accelerated", max_iter=3, **options)
+    check(ddc.solve(problem, "bosvs-accelerated", **options))
+    assert (seen[0].iteration, seen[0].objective) == (2, pytest.approx(second, rel=1e-9))
+
+
 def test_shared_variables_and_tiles(frozen):
     result = ddc.solve(ddc.Problem.open(frozen / "scenarios.zarr"), tol=1e-9)
     assert (result.shared[0], result.objective) == pytest.approx((6, 6 - 3 * 33 / 8))

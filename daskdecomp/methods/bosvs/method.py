@@ -13,7 +13,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.methods.base import Method, Report
 from daskdecomp.methods.bosvs.loops import Inner, Outcome, Sweep
 from daskdecomp.methods.bosvs.site import Saved
-from daskdecomp.methods.bosvs.sites import Sites, kept_apart
+from daskdecomp.methods.bosvs.sites import Sites, kept_apart, require_room
 from daskdecomp.methods.bosvs.sweeps import Halfway, Swept, error
 from daskdecomp.methods.measure import measure
 from daskdecomp.model.catalog import Catalog
@@ -59,12 +59,13 @@ class Bosvs(Method):
         return self._sites.own.swept
 
     def prepare(self) -> None:
-        """Nothing, since it is the state that says which partitions the client holds."""
+        """The sites are made later, since in a resumed run the state says which they are."""
+        self._apart = kept_apart(self.engine.catalog)
+        require_room(self.engine, self._apart)
 
     def start(self, warm: Point | None) -> tuple[State, Report]:
-        apart = kept_apart(self.engine.catalog)
-        self._sites = sites = Sites(self.engine, self.settings.textbook, apart, warm=warm)
-        return self._report(State(*sites.own.saved, _first_penalty(sites.totals), apart=apart))
+        self._sites = sites = Sites(self.engine, self.settings.textbook, self._apart, warm=warm)
+        return self._report(State(*sites.own.saved, _first_penalty(sites.totals), apart=self._apart))
 
     def resume(self, state: State) -> State:
         saved = Saved(*state[: len(Saved._fields)])

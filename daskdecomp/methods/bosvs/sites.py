@@ -24,6 +24,8 @@ from daskdecomp.model.partition import Point
 _DATA_COPIES = 6
 # Vectors that a sweep and its measurement hold, for each variable and row.
 _VECTORS = 40
+# Vectors with an entry for each coupling row and shared variable that a task receives, adds to or sends.
+_SUMS = 8
 # The bytes that a partition's Gram solves may take if its own weight is less. No memory limit changes its steps.
 _GRAM_BYTES = 16 * 10**6
 # Partitions that weigh less than so many roots join the client, which holds a root anyway: an exchange costs sweeps.
@@ -33,10 +35,25 @@ _PURPOSE = "the sweep"
 
 def kept_apart(catalog: Catalog) -> np.ndarray:
     """The partitions that are sites of their own. The gradient of a large F is a round, which only the client runs."""
-    found = {k: entry.summary for k, entry in enumerate(catalog.entries) if "RowChunk" not in entry.summary.traits}
+    found = _with_blocks(catalog)
     if len(found) < 2 or sum(summary.weight for summary in found.values()) < _ROOTS * catalog.root.weight:
         return np.zeros(0, np.int64)
     return np.array([k for k, summary in found.items() if "Chunked" not in summary.traits], np.int64)
+
+
+def require_room(engine: Engine, apart: np.ndarray) -> tuple[float, float]:
+    """The bytes for a task and for the client.
+
+    The engine counts a task's vectors. Beside them it has either its data's copies or its form and Gram solves.
+    """
+    catalog = engine.catalog
+    *summaries, root = catalog.summaries()
+    sums = 8 * _SUMS * (catalog.n_coupling + catalog.n_shared)
+    away, held = [summaries[i] for i in apart], [root, *(summaries[i] for i in _held(catalog, apart))]
+    task = max((max(_DATA_COPIES * own.nbytes, own.nbytes + _gram_bytes(own)) + sums for own in away), default=0)
+    client = sum(_DATA_COPIES * own.nbytes + 8 * _VECTORS * (own.n + own.p) for own in held)
+    engine.require(task, client, _PURPOSE)
+    return task, client
 
 
 class Sites:
@@ -52,13 +69,8 @@ class Sites:
         catalog, away = engine.catalog, set(apart.tolist())
         m, k, entries = catalog.n_coupling, catalog.n_shared, catalog.entries
         self._engine, self._apart, self._reply = engine, bool(away), np.zeros(0)
-        self._held = [i for i, entry in enumerate(entries) if i not in away and "RowChunk" not in entry.summary.traits]
-        *summaries, root = catalog.summaries()
-        sums = 8 * _VECTORS * (m + k) // 4 * self._apart
-        self._bytes = float(sum(map(_site_bytes, [root, *(summaries[i] for i in self._held)])))
-        task = max((_site_bytes(summaries[i]) + _gram_bytes(summaries[i]) - summaries[i].weight for i in away), default=0)
-        engine.require(task + sums, self._bytes, _PURPOSE)
-
+        self._held = _held(catalog, apart)
+        self._task_bytes, self._bytes = require_room(engine, apart)
         outline, setting = Outline(catalog.block_starts, m, k), Setting(textbook, m + k)
         each = [i in away for i in range(len(entries))]
         self.totals = totals = engine.round("split", _open, outline, setting, saved is None, warm, each=each)
@@ -74,7 +86,7 @@ class Sites:
 
     def _reserve(self, size: float) -> bool:
         """Take more of the client's memory, if there is that much."""
-        if fits := self._engine.fits(0, self._bytes + size):
+        if fits := self._engine.fits(self._task_bytes, self._bytes + size):
             self._bytes += size
             self._engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
         return fits
@@ -112,8 +124,12 @@ class Sites:
         return [held.get(i) for i in range(len(catalog.entries))], Point(x, y), bool(totals["broken"])
 
 
-def _site_bytes(summary: Summary) -> int:
-    return _DATA_COPIES * summary.nbytes + 8 * _VECTORS * (summary.n + summary.p)
+def _held(catalog: Catalog, apart: np.ndarray) -> list[int]:
+    return sorted(_with_blocks(catalog).keys() - set(apart.tolist()))
+
+
+def _with_blocks(catalog: Catalog) -> dict[int, Summary]:
+    return {k: entry.summary for k, entry in enumerate(catalog.entries) if "RowChunk" not in entry.summary.traits}
 
 
 def _gram_bytes(summary: Summary) -> int:

@@ -117,6 +117,11 @@ class Splitting:
         self._wide = with_columns(whole, np.zeros(loose.size), *ranges, slacks) if loose.size else whole
         self._F, self._f = self._wide.E[fitted], whole.row_lower[fitted]
         self._K = sp.csc_array(sp.diags_array(self._scales[rows]) @ self._wide.E[rows])
+        # A partition's copies of the shared variables are kept in units that give their columns an even size.
+        self._units = np.ones(self._wide.n)
+        if engine is None and gathered.ties.size:
+            self._units[gathered.shared] = self._scales[gathered.ties]
+            self._K.data /= np.repeat(self._units, np.diff(self._K.indptr))
         self._height = rows.size
         blocks = [block for columns in self._column_sets() for block in self._blocks_of(columns)]
         b = np.zeros(self._height)
@@ -216,7 +221,7 @@ class Splitting:
         activity = whole.E @ point.x
         for link in self._links:
             activity[link.rows] += link.term.forward(point.x[link.columns])[link.kept]
-        x = np.clip(np.r_[point.x, activity[self._loose]], self._wide.lower, self._wide.upper)
+        x = np.clip(np.r_[point.x, activity[self._loose]], self._wide.lower, self._wide.upper) * self._units
         multipliers[: self._rows.size] = (-point.y / self._scales)[self._rows]
         for block in blocks:
             if block.A.copy:  # the multipliers that make the original stationary
