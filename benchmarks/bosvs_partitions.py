@@ -32,7 +32,9 @@ SMALL_TOL = 1e-4
 def run(where, options, folder):
     def solve():
         on_cluster, store = where == "cluster", folder / "problem.zarr"
-        problem = generate("allocation", options.variables, None, None) if where == "memory" else ddc.Problem.open(store)
+        problem = (
+            generate("allocation", options.variables, None, None) if where == "memory" else ddc.Problem.open(store)
+        )
         limit = None if where == "memory" else options.limit
         with (
             connect(2 if on_cluster else None, None, limit and 2 * limit) as client,

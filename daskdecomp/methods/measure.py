@@ -87,7 +87,9 @@ def quality(totals: Totals, scale: Yardstick) -> Quality:
     return Quality(value, float(gap), float(totals["primal"]), float(totals["dual"]))
 
 
-def measure(engine: Engine, slot: str, root: Point, points: Sequence[Point | None] | None = None) -> tuple[Quality, Point]:
+def measure(
+    engine: Engine, slot: str, root: Point, points: Sequence[Point | None] | None = None
+) -> tuple[Quality, Point]:
     """Judge a point on the user's data by sizes, in one pass, after projecting it. It is left in the slot "answer".
 
     `points`, one for each partition, are first put in the slot, except those that are None.

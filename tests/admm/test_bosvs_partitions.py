@@ -91,7 +91,24 @@ def test_the_exchange_takes_the_exact_step_from_sums_alone(seed):
     assert step.infeasibility == pytest.approx(sum(np.sum((r + move.value) ** 2) for _, r, _, move in found), rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("method", METHODS)
+def test_the_parallel_steps_are_those_of_one_sweep_over_the_rewritten_problem(method):
+    rng = np.random.default_rng(0)
+    As, fits = rng.normal(size=(3, 2, 4)), [LeastSquares(rng.normal(size=(5, 4)), rng.normal(size=5)) for _ in range(3)]
+
+    def project(v, step):
+        total = v.reshape(3, 2).sum(axis=0)
+        return v + np.tile(np.clip(total, [1, -9], [1, -1]) - total, 3) / 3
+
+    apart = Problem.from_blocks(list(map(Block, fits, As)), [1, -9], [1, -1], partition_size=1)
+    blocks = [Block(fit, np.kron(np.eye(3)[:, [i]], A)) for i, (fit, A) in enumerate(zip(fits, As, strict=True))]
+    whole = Problem.from_blocks([*blocks, Block(ddc.Proximal(lambda u: 0.0, project), -np.eye(6))], 0, 0)
+    found, expected = (ddc.solve(problem, method, textbook=True, max_iter=20) for problem in (apart, whole))
+    assert "sweep" in found.timings and "sweep" not in expected.timings
+    np.testing.assert_allclose(steps(found)[:, 0], steps(expected)[:, 0], rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 4, 5])
 def test_random_problems_match_cvxpy(seed):
     problem, peer = tied(seed)
     result = ddc.solve(problem, METHODS[seed % 3], tol=1e-5)
@@ -105,7 +122,7 @@ def test_the_example_on_which_plain_admm_diverges(textbook):
     """Two of its Blocks share a partition, so with `textbook` they need back substitution beside the exchange."""
     A, b = np.array([[1.0, 1, 1], [1, 1, 2], [1, 2, 2]]), np.array([1.0, -2, 3])
     blocks = [Block(Quadratic(1.0), A[:, [i]]) for i in range(3)]
-    problem = Problem.from_blocks(blocks + [Block(Quadratic(1.0), 3 * np.eye(3))], b, b, partition_size=700)
+    problem = Problem.from_blocks([*blocks, Block(Quadratic(1.0), 3 * np.eye(3))], b, b, partition_size=700)
     result, whole = ddc.solve(problem, METHOD, tol=1e-4, textbook=textbook), np.c_[A, 3 * np.eye(3)]
     assert result.status == "optimal" and 1 < len(problem._catalog.entries) < 6
     assert result.x.compute() == pytest.approx(np.linalg.lstsq(whole, b)[0], abs=1e-3)

@@ -190,7 +190,10 @@ class Splitting:
             for (term, kept, own, inputs), at in zip(links, linked, strict=True)
         ]
         indptr = np.r_[matrix.indptr[rows], matrix.nnz]  # the other rows are empty, so nothing need be copied
-        A = Map(fastest_layout(compressed(sp.csr_array, matrix.data, matrix.indices, indptr, (rows.size, columns.size))), patches)
+        A = Map(
+            fastest_layout(compressed(sp.csr_array, matrix.data, matrix.indices, indptr, (rows.size, columns.size))),
+            patches,
+        )
         return Layout(A, columns, rows, gram.diagonal_of(A))
 
     def _copied(self, layout: Layout) -> tuple[Layout, Layout]:
