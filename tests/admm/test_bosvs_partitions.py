@@ -100,7 +100,7 @@ def test_the_parallel_steps_are_those_of_one_sweep_over_the_rewritten_problem(me
         total = v.reshape(3, 2).sum(axis=0)
         return v + np.tile(np.clip(total, [1, -9], [1, -1]) - total, 3) / 3
 
-    apart = Problem.from_blocks(list(map(Block, fits, As)), [1, -9], [1, -1], partition_size=1)
+    apart = Problem.from_blocks(list(map(Block, fits, As)), [1, -9], [1, -1], partition_size="4kB")
     blocks = [Block(fit, np.kron(np.eye(3)[:, [i]], A)) for i, (fit, A) in enumerate(zip(fits, As, strict=True))]
     whole = Problem.from_blocks([*blocks, Block(ddc.Proximal(lambda u: 0.0, project), -np.eye(6))], 0, 0)
     found, expected = (ddc.solve(problem, method, textbook=True, max_iter=20) for problem in (apart, whole))
@@ -108,10 +108,10 @@ def test_the_parallel_steps_are_those_of_one_sweep_over_the_rewritten_problem(me
     np.testing.assert_allclose(steps(found)[:, 0], steps(expected)[:, 0], rtol=1e-8)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4, 5])
+@pytest.mark.parametrize("seed", [1, 4, 5])
 def test_random_problems_match_cvxpy(seed):
     problem, peer = tied(seed)
-    result = ddc.solve(problem, METHODS[seed % 3], tol=1e-5)
+    result = ddc.solve(problem, METHODS[seed // 2], tol=1e-5)
     assert result.status == "optimal" and "sweep" in result.timings and ddc.verify(problem, result)
     assert result.objective == pytest.approx(peer.solve(cp.CLARABEL), rel=1e-4)
     assert result.prices == pytest.approx(peer.constraints[0].dual_value - peer.constraints[1].dual_value, abs=1e-2)

@@ -68,7 +68,7 @@ class Bosvs(Method):
         return self._report(State(*sites.own.saved, _first_penalty(sites.totals), apart=self._apart))
 
     def resume(self, state: State) -> State:
-        saved = Saved(*state[: len(Saved._fields)])
+        saved = Saved(*(getattr(state, name) for name in Saved._fields))
         self._sites = Sites(self.engine, self.settings.textbook, state.apart, saved)
         return state
 

@@ -143,7 +143,7 @@ def _open(part: Part, totals: Totals, outline: Outline, setting: Setting, fresh:
         if warm is not None:
             totals.collect("points", part.index, part["warm"])
         return
-    room = _gram_bytes(part.entry.summary)
+    room: float = _gram_bytes(part.entry.summary)
 
     def fits(size: float) -> bool:
         nonlocal room

@@ -57,7 +57,8 @@ def error(totals: Totals, sweep: Sweep) -> float:
 def forward(form: Form, last: Swept, sweep: Sweep, inner_loop: InnerLoop, totals: Totals) -> Halfway:
     """Step 1 for the site's own blocks. A block without an f is solved exactly."""
     rho, border, scaled = sweep.rho, form.border, last.multipliers / sweep.rho
-    total, outcomes, moves = scaled - form.b, [], []
+    total, outcomes = scaled - form.b, []
+    moves: list[np.ndarray] = []
     for rows, image in zip([*(block.rows for block in form.blocks), border.rows], last.images, strict=True):
         total[rows] += image
     for number, stage in enumerate(form.stages):
