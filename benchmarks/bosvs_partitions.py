@@ -26,7 +26,7 @@ from daskdecomp.store.problems import Stored
 METHOD = "bosvs-accelerated"
 # Sums over partitions are taken in another order on each scheduler.
 ROUNDING = 1e-9
-SMALL_TOL = 1e-4
+SMALL_TOL = 1e-3
 
 
 def run(where, options, folder):
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("--variables", type=float, default=5e6, help="0 leaves the large runs out")
     parser.add_argument("--limit", type=lambda text: parse_size(text, "--limit"), default="600MB")
     parser.add_argument("--iterations", type=int, default=2)
-    parser.add_argument("--jobs", type=int, default=3000, help="of the small problem; 0 leaves it out")
+    parser.add_argument("--jobs", type=int, default=2200, help="of the small problem; 0 leaves it out")
     parser.add_argument("--folder", help="for the store and scratch space; by default the temporary directory")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as name:

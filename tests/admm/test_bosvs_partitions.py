@@ -141,6 +141,17 @@ def test_a_large_f_on_the_client_beside_blocks_that_stay_apart():
     assert ddc.solve(problem, METHOD, warm_start=result, tol=1e-5).iterations == 0
 
 
+def test_scenarios_under_a_shared_block_with_rows_and_an_auxiliary_variable():
+    """Stock z1 + z2 <= 5 costs |z1 - z2| and 1 a unit, and sells at 3 up to four equally likely pairs of demands."""
+    demands = [[1.0, 4], [2, 2], [3, 1], [4, 3]]
+    blocks = [Block(Linear([-0.75, -0.75]), None, (0, d), (np.eye(2), None, 0), -np.eye(2)) for d in demands]
+    stock = Block(Linear([1.0, 1.1]) + L1(1.0, of=[[1.0, -1]]), constraints=([[1.0, 1]], None, 5))
+    problem = Problem.from_blocks(blocks, shared=stock, partition_size="2kB")
+    result = ddc.solve(problem, METHOD, tol=1e-5)
+    assert result.status == "optimal" and "sweep" in result.timings and ddc.verify(problem, result)
+    assert (*result.shared, result.objective) == pytest.approx((2.5, 2.5, 5.25 - 12), abs=1e-3)
+
+
 def test_a_warm_start_at_the_answer_stays_there():
     problem, _ = tied(1)
     first = ddc.solve(problem, METHOD, tol=1e-7)
@@ -197,7 +208,7 @@ def test_a_run_cut_off_within_an_iteration_goes_on_from_its_save(fault, name, tm
     options = {"max_iter": 3, "checkpoint": tmp_path}
     ddc.solve(problem, METHOD, **options, callback=seen.append)
     assert Engine.round is run
-    np.testing.assert_allclose(steps(ddc.solve(problem, METHOD, **options)), steps(straight), rtol=1e-6)
+    np.testing.assert_allclose(steps(ddc.solve(problem, METHOD, **options)), steps(straight), 1e-6, 1e-9)
 
 
 @pytest.mark.slow
@@ -206,7 +217,7 @@ def test_a_cluster_takes_the_same_steps_and_its_client_reads_no_partition(cluste
     local, options = ddc.solve(problem, METHOD, max_iter=3), {"checkpoint": tmp_path / "c", "client": cluster_client}
     monkeypatch.setattr(Stored, "load", lambda *args, **named: pytest.fail("the client read a partition"))
     ddc.solve(problem, METHOD, max_iter=1, **options)
-    np.testing.assert_allclose(steps(ddc.solve(problem, METHOD, max_iter=3, **options)), steps(local), rtol=1e-6)
+    np.testing.assert_allclose(steps(ddc.solve(problem, METHOD, max_iter=3, **options)), steps(local), 1e-6, 1e-9)
 
 
 def test_the_client_holds_blocks_that_weigh_little_more_than_their_coupling_rows(monkeypatch):

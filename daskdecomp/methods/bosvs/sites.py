@@ -8,7 +8,7 @@ import numpy as np
 
 from daskdecomp.engine.packed import pack, unpack
 from daskdecomp.engine.rounds import Engine
-from daskdecomp.engine.totals import Totals
+from daskdecomp.engine.totals import Totals, merge_into
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels.products import multiply_transposed
 from daskdecomp.methods.bosvs.exchange import Exchange
@@ -73,14 +73,16 @@ class Sites:
         self._task_bytes, self._bytes = require_room(engine, apart)
         outline, setting = Outline(catalog.block_starts, m, k), Setting(textbook, m + k)
         each = [i in away for i in range(len(entries))]
-        self.totals = totals = engine.round("split", _open, outline, setting, saved is None, warm, each=each)
-        places, weights = np.arange(m + k) if away else None, totals.get("weights", np.zeros(m + k))[m:]
+        others = engine.round("split", _open, outline, setting, saved is None, warm, each=each)
+        places, weights = np.arange(m + k) if away else None, others.get("weights", np.zeros(m + k))[m:]
         gathered = Gathered([entries[i].load() for i in self._held], catalog.root, outline, places)
         splitting = Splitting(gathered, setting, self._reserve, engine, weights)
         if warm is not None:
-            ties = Point(np.zeros(0), totals.get("pull", np.zeros(gathered.ties.size)))
-            warm = joined_point([*(totals["points"][i] for i in self._held), warm, ties])
+            ties = Point(np.zeros(0), others.get("pull", np.zeros(gathered.ties.size)))
+            warm = joined_point([*(others["points"][i] for i in self._held), warm, ties])
+        self.totals = totals = Totals()
         self.own = Site.opened(splitting.form, saved or first_state(splitting, warm, totals), totals)
+        totals.absorb(others)
         self._exchange = Exchange(catalog, totals)
         self.damped = textbook or bool(totals["stages"] > 2)
 
@@ -91,13 +93,13 @@ class Sites:
             self._engine.require(client_bytes=self._bytes, purpose=_PURPOSE)
         return fits
 
-    def _round(self, name: str, function: Callable[..., None], *args: Any) -> Totals:
-        return self._engine.round(name, function, *args) if self._apart else Totals()
+    def _add_round(self, totals: Totals, name: str, function: Callable[..., None], *args: Any) -> Totals:
+        """The client's site fills totals of its own, since those from a cluster may be read-only."""
+        return merge_into(totals, self._engine.round(name, function, *args)) if self._apart else totals
 
     def _everywhere(self, name: str, operation: Callable[..., None], *args: Any) -> Totals:
-        totals = self._round(name, _operate, operation, self._reply, *args)
-        operation(self.own, totals, self._reply, *args)
-        return totals
+        operation(self.own, totals := Totals(), self._reply, *args)
+        return self._add_round(totals, name, _operate, operation, self._reply, *args)
 
     def sweep(self, sweep: Sweep, inner_loop: InnerLoop) -> Totals:
         """One round. The totals have the parts of the sweep's error, and the most "gradients" that a block took."""
@@ -116,8 +118,9 @@ class Sites:
 
         The other partitions have theirs in the slot "iterate".
         """
-        catalog, totals = self._engine.catalog, self._round("end-iteration", _conclude, self._reply)
+        catalog, totals = self._engine.catalog, Totals()
         *points, (x, y) = self.own.conclude(totals, self._reply)
+        self._add_round(totals, "end-iteration", _conclude, self._reply)
         if self._apart:
             y = np.r_[self._exchange.prices(totals), y[catalog.n_coupling : catalog.root.p]]
         held = dict(zip(self._held, points, strict=True))
