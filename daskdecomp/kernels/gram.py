@@ -27,8 +27,10 @@ _SMALL, _MODEST, _LARGEST_DENSE = 200, 1100, 3000
 _METRIC_FLOOR, _METRIC_PROBES = 1e-7, 4
 # Factors kept for different shifts: the first of these counts that memory allows. Fewer means factorising more often.
 _KEPT_FACTORS = 6, 2
-# With more entries of a factor than this for each row and column, conjugate gradients alone are likely to be faster.
-_FILL = 200
+# A factor may have so many entries for each row, column and entry of A, before conjugate gradients alone are faster.
+_FILL = 60
+# The same where a copy's rows make A'A well conditioned, so that they need few steps.
+_FILL_WITH_COPY = 10
 # Below this share of A'A, a shift would leave only rounding errors in the factor.
 _LEAST_SHIFT = 1e-10
 
@@ -171,7 +173,8 @@ def plan(A: Map, hessian: Product | None, accuracy: float, fits: Callable[[float
         return Wide(A)
     if not patches and not isinstance(A.matrix, np.ndarray):
         entries = (ordered := Ordered(A.matrix)).factor_entries
-        for kept in _KEPT_FACTORS if entries <= _FILL * (m + n) else ():
+        most = (_FILL_WITH_COPY if A.copy else _FILL) * (m + n + A.matrix.nnz)
+        for kept in _KEPT_FACTORS if entries <= most else ():
             if fits(ordered.pattern_bytes + 8 * kept * entries):
                 return Factored(A, accuracy, Shifted(ordered), kept)
     return Gram(A, accuracy)
