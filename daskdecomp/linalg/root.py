@@ -123,9 +123,7 @@ class SparseFactor(NamedTuple):
     reach: sp.csc_array
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
-        none, solution = np.zeros(0, np.int32), np.array(b)
-        entries = supernodal.explicit(np.zeros(b.size + 1, np.int32), none, np.zeros(0))
-        substitution.solve(self.plan, entries, none, self.L, np.zeros(0), np.zeros(0), solution)
+        substitution.solve_explicit(self.plan, self.L, solution := np.array(b))
         return solution
 
     def forward(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

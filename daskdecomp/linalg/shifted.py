@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.linalg import supernodal
+from daskdecomp.linalg import substitution, supernodal
 from daskdecomp.linalg.schur import collecting
 from daskdecomp.linalg.symbolic import by_degree, with_rows
 from daskdecomp.model.arrays import narrow
@@ -30,7 +30,6 @@ class Shifted:
         order = self._plan.order
         lower = narrow(sp.tril(ordered.matrix[order][:, order], format="csc"))
         self._entries = supernodal.explicit(lower.indptr, lower.indices, lower.data)
-        self._places = np.argsort(order)[: self._n].astype(np.int32)
 
     def factorise(self, shift: float) -> np.ndarray:
         diagonal = np.where(self._plan.order < self._n, shift, -1.0)
@@ -38,7 +37,7 @@ class Shifted:
             return supernodal.factorise(self._plan, self._entries, diagonal, np.zeros(0), np.abs(diagonal), nowhere)
 
     def solve(self, L: np.ndarray, r: np.ndarray) -> np.ndarray:
-        work = np.zeros(2 * self._plan.order.size)
-        work[self._places] = r
-        supernodal.substitute(self._plan, L, work)
-        return work[self._places]
+        whole = np.zeros(self._plan.order.size)
+        whole[: self._n] = r
+        substitution.solve_explicit(self._plan, L, whole)
+        return whole[: self._n]

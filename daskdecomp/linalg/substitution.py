@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskdecomp.jit import at, kernel
-from daskdecomp.linalg.supernodal import Entries
+from daskdecomp.linalg.supernodal import Entries, explicit
 from daskdecomp.linalg.symbolic import Pattern, Symbolic
 from daskdecomp.runtime.threads import in_turns
 
@@ -38,6 +38,12 @@ def solve(
     _stages(*system, b[0], work[0], shares, 0, count, _FORWARD | _BACKWARD)
     in_turns(stage(_BACKWARD, False), count)
     in_turns(stage(_SCATTER, False), count)
+
+
+def solve_explicit(plan: Symbolic, L: np.ndarray, b: np.ndarray) -> None:
+    """The same for a matrix that has no F."""
+    none, empty = np.zeros(0, np.int32), np.zeros(0)
+    solve(plan, explicit(np.zeros(b.size + 1, np.int32), none, empty), none, L, empty, empty, b)
 
 
 @kernel
