@@ -22,7 +22,8 @@ from daskdecomp.run.driver import Driver, Options
 from daskdecomp.run.progress import reporter
 from daskdecomp.run.subdividing import Subdivider, capacity_of
 from daskdecomp.runtime.watch import Stopped, Watch, watching
-from daskdecomp.store.location import locate
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import Location, locate
 
 
 def solve(
@@ -85,6 +86,7 @@ def solve(
         compile_alone()
     location = None if checkpoint is None else locate(checkpoint)
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
+    method = _resumed_method(method, location, shown.traits)
     catalog = arranger.for_method(method)
     name, client = select(method, catalog), active_client(client)
     with contextlib.ExitStack() as cleanup:
@@ -115,6 +117,13 @@ def solve(
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
+
+
+def _resumed_method(method: str, location: Location | None, traits: frozenset[str]) -> str:
+    """Under "auto", a checkpoint of a problem with GroupL2 goes on with the method that earlier releases chose."""
+    header = describe(location) if location is not None and isinstance(method, str) and method == "auto" else None
+    saved = str((header or {}).get("method")).split(" ")[0]
+    return saved if saved == "bosvs-accelerated" and "GroupL2" in traits else method
 
 
 def _number(value: Any, name: str) -> float:

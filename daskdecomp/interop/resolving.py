@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.model.flat import FlatModel
+from daskdecomp.engine.clients import active_client
+from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.revision import Change, Revision
 from daskdecomp.problem import Problem
 from daskdecomp.result import Result
+from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
 from daskdecomp.solving import solve
+from daskdecomp.structure.conic_cut import Recut, cut_cones
 
 _VECTORS = ("c", "lower", "upper", "row_lower", "row_upper")
 
@@ -20,6 +23,7 @@ class Resolver:
     def __init__(self) -> None:
         self._last: tuple[FlatModel, Problem] | None = None
         self._optimum: Result | None = None
+        self._recut: tuple[FlatModel, Recut] | None = None
 
     def __reduce__(self) -> tuple:
         return Resolver, ()
@@ -27,7 +31,17 @@ class Resolver:
     def forget_optimum(self) -> None:
         self._optimum = None
 
-    def solve(self, model: FlatModel, options: dict[str, Any]) -> Result:
+    def solve_with_cones(self, model: FlatModel, options: dict[str, Any]) -> tuple[Result, Any]:
+        """A model with cones is rewritten to fit its cut. Also returns where its rows are among the result's."""
+        if model.cones is None:
+            return self.solve(model, options), slice(None)
+        if self._recut is None or not _same_matrices(self._recut[0], model):
+            spread = options.get("memory_limit") is not None or active_client(options.get("client")) is not None
+            self._recut = model, cut_cones(model, max(local_threads(), NOMINAL_CORES * spread))
+        recut = self._recut[1]
+        return self.solve(recut.with_vectors(model), options, recut.structure), recut.rows
+
+    def solve(self, model: FlatModel, options: dict[str, Any], structure: Structure | None = None) -> Result:
         """`model` is checked. A `warm_start` among the options comes before the last optimum."""
         if self._last is not None and self._last[0].A.shape != model.A.shape:
             self._optimum = None
@@ -36,7 +50,7 @@ class Resolver:
             problem = self._last[1]._revised(Revision(changes, float(model.offset)))
         else:
             self._last = None
-            problem = Problem._from_flat(model, None, None, False, None)
+            problem = Problem._from_flat(model, structure, None, False, None)
         self._last = model, problem
         options = options | {"warm_start": options.get("warm_start") or self._optimum}
         result = solve(problem, **options)
@@ -46,7 +60,8 @@ class Resolver:
 
 
 def _same_matrices(old: FlatModel, new: FlatModel) -> bool:
-    return old.maximize == new.maximize and _same(old.A, new.A) and _same(old.Q, new.Q)
+    cones = (old.cones is None) == (new.cones is None) and all(map(np.array_equal, old.cones or (), new.cones or ()))
+    return cones and old.maximize == new.maximize and _same(old.A, new.A) and _same(old.Q, new.Q)
 
 
 def _same(old: Any, new: Any) -> bool:

@@ -148,6 +148,10 @@ class CouplingSystem:
                 tree.top + tree.below,
             )
 
+    def change_entries(self, root: Partition) -> None:
+        """Take a root whose E has other values within the same pattern. The form must not be nested."""
+        self.root, self._own = root, root_entries(root, root.Q)
+
     def _find_tree(self) -> Nested | None:
         found, catalog = self.engine.round("find-borders", _border, self.root.n)["borders"], self.engine.catalog
         touched = [  # a rehearsal holds only some of the partitions

@@ -6,8 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.model.block import with_columns, with_rows
+from daskdecomp.model.cones import EXPONENTIAL, POWER, SECOND_ORDER, consecutive, joined
 from daskdecomp.model.partition import Partition, Placed
-from daskdecomp.model.terms import L1, Exp, NegLog
+from daskdecomp.model.terms import L1, Exp, GroupL2, NegLog
+
+# If in a cone of this kind this entry is 0, then this one is 0 (None: all), these are at most 0, and the rest at least 0.
+_FACES = (
+    (SECOND_ORDER, 0, None, ()),
+    (EXPONENTIAL, 1, 1, (0,)),
+    (EXPONENTIAL, 2, 1, (0,)),
+    (POWER, 0, 2, ()),
+    (POWER, 1, 2, ()),
+)
 
 
 def split_l1(part: Partition) -> Partition:
@@ -28,6 +38,20 @@ def split_l1(part: Partition) -> Partition:
     return part
 
 
+def groups_as_cones(part: Partition) -> Partition:
+    """Replace w |x_g| by w t, with (t, x_g) in a second-order cone."""
+    for term, columns, _ in part.terms:
+        if isinstance(term, GroupL2):
+            count, others = term.size.size, tuple(placed for placed in part.terms if placed.term is not term)
+            wider = with_columns(part, term.weight, np.full(count, -np.inf), np.full(count, np.inf))
+            entries = np.insert(columns, np.cumsum(term.size) - term.size, part.n + np.arange(count))
+            E = sp.csr_array((np.ones(entries.size), entries, np.arange(entries.size + 1)), (entries.size, wider.n))
+            cones = joined([part.cones, consecutive(SECOND_ORDER, term.size + 1)], [0, part.p])
+            taller = with_rows(wider, E, np.zeros(entries.size), np.full(entries.size, np.inf))
+            return replace(taller, terms=others, cones=cones)
+    return part
+
+
 def without_objective(part: Partition) -> Partition:
     return replace(part, c=np.zeros(part.n), Q=None, terms=())
 
@@ -42,7 +66,7 @@ def recession(part: Partition) -> Partition:
     for term, columns, _ in part.terms:
         if isinstance(term, L1):
             terms.append(Placed(L1(term.weight, center=np.zeros(columns.size)), columns))
-        elif isinstance(term, NegLog):
+        elif isinstance(term, NegLog | GroupL2):
             terms.append(Placed(term, columns))
         elif isinstance(term, Exp):
             upper[columns[term.rate > 0]], lower[columns[term.rate < 0]] = 0, 0
@@ -59,14 +83,30 @@ def recession(part: Partition) -> Partition:
 
 
 def steepest_ray(part: Partition, logarithms: float = 0.0) -> Partition:
-    """The linear program for the best direction in the unit box; `logarithms` rewards moving along them."""
-    cone = recession(part)
+    """The problem of the best direction in the unit box; `logarithms` rewards moving along them."""
+    cone = _on_faces(recession(part))
     c = cone.c.copy()
     for term, columns, _ in cone.terms:
         if isinstance(term, NegLog):
             np.subtract.at(c, columns, logarithms)
-    terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1))
+    terms = tuple(placed for placed in cone.terms if isinstance(placed.term, L1 | GroupL2))
     return split_l1(replace(cone, c=c, lower=np.maximum(cone.lower, -1), upper=np.minimum(cone.upper, 1), terms=terms))
+
+
+def _on_faces(part: Partition) -> Partition:
+    """A constant entry is 0 along a ray. Where that leaves a cone no interior, it is replaced by that face's rows."""
+    if (cones := part.cones) is None:
+        return part
+    moves = abs(part.E) @ (part.lower < part.upper) + (0 if part.T is None else np.diff(part.T.indptr)) > 0
+    lower, upper, flat = part.row_lower.copy(), part.row_upper.copy(), np.zeros(cones.size.size, bool)
+    for kind, still, zero, negative in _FACES:
+        own = cones.kind == kind
+        own[own] = ~moves[cones.first[own] + still]
+        flat |= own
+        upper[cones.chosen(own).rows if zero is None else cones.first[own] + zero] = 0
+        for entry in negative:
+            lower[cones.first[own] + entry], upper[cones.first[own] + entry] = -np.inf, 0
+    return replace(part, row_lower=lower, row_upper=upper, cones=None if flat.all() else cones.chosen(~flat))
 
 
 def _cone(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

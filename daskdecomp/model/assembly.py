@@ -11,6 +11,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
 from daskdecomp.model.catalog import Catalog, Entry, LazyNames, Names, Source, summarise
+from daskdecomp.model.cones import joined, without_cone_rows
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
 from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
@@ -115,6 +116,7 @@ def from_segment(segment: Segment, shared: Partition, lower: Any, upper: Any, sh
         A=zeros(sp.csc_array, 0, shared.n),
         columns=shared.columns if shared_first else as_positions(np.full(shared.n, -1)),
         rows=as_positions(np.r_[np.arange(m), as_array(shift(shared.rows, m if shared_first else m + segment.p))]),
+        cones=joined([shared.cones], [m]),
     )
     indices, sizes = np.array(segment.sizes, np.int64).reshape(-1, 2).T
     return Catalog(
@@ -129,7 +131,7 @@ def from_segment(segment: Segment, shared: Partition, lower: Any, upper: Any, sh
 
 
 def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog:
-    """Split a checked flat model, whose A may be dense if every row is a coupling row."""
+    """Split a checked flat model, whose A may be dense if every row is a coupling row. No row of a cone is one."""
     (p, n), sense = model.A.shape, -1.0 if model.maximize else 1.0
     coupling, shared = structure.coupling_rows, structure.shared_columns
     c, Q = sense * model.c, model.Q if model.Q is None or sense > 0 else -model.Q
@@ -141,9 +143,10 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
         curvature = None if Q is None else submatrix(Q, columns, columns)
         bounds = model.lower[columns], model.upper[columns]
         ranges = model.row_lower[rows], model.row_upper[rows]
-        return Partition(
-            c[columns], *bounds, E, *ranges, A, as_positions(columns), as_positions(rows), T=T, Q=curvature
-        )
+        places = as_positions(columns), as_positions(rows)
+        if hidden := model.hidden:
+            places = np.where(columns < n - hidden, columns, -1), np.where(rows < p - hidden, rows, -1)
+        return Partition(c[columns], *bounds, E, *ranges, A, *places, T=T, Q=curvature)
 
     if isinstance(model.A, np.ndarray):
         root_rows, Z = coupling, zeros(sp.csr_array, p, 0)
@@ -151,19 +154,20 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
     else:
         E, root_rows = submatrix(model.A, local, own), coupling
         if shared.size:  # rows on shared variables alone belong with them
-            filled = np.diff(E.indptr) > 0
+            filled = (np.diff(E.indptr) > 0) | without_cone_rows(model.cones, np.zeros(p, bool), True)[local]
             root_rows, local, E = np.r_[coupling, local[~filled]], local[filled], arrays.narrow(E[filled])
         A = arrays.narrow(submatrix(model.A, coupling, own).tocsc())
         whole = side(own, local, E, A, submatrix(model.A, local, shared) if shared.size else None)
+        whole = replace(whole, cones=model.cones and model.cones.within(local))
         Z = submatrix(model.A, root_rows, shared)
     return Catalog(
         side(shared, root_rows, Z, zeros(sp.csc_array, 0, shared.size)),
         packer.entries([whole]),
-        n_variables=n,
-        n_rows=p,
+        n_variables=n - model.hidden,
+        n_rows=p - model.hidden,
         n_coupling=coupling.size,
         n_shared=shared.size,
-        block_starts=np.array([0, n]),
+        block_starts=np.array([0, n - model.hidden]),
         sense=sense,
         offset=float(model.offset),
         column_names=_names(model.column_names),

@@ -66,18 +66,26 @@ def _tied_by_objective(part: Partition) -> np.ndarray:
 
 def tied_columns(part: Partition) -> np.ndarray:
     """Label the sets of columns that no cut through rows can part."""
-    _number(parent := _tied_by_objective(part))
+    parent = _tied_by_objective(part)
+    if part.cones is not None:
+        own = part.E[part.cones.rows]
+        join_rows(parent, own.indptr[np.r_[part.cones.starts, -1]], own.indices)
+    _number(parent)
     return parent
 
 
 def label_pieces(part: Partition) -> tuple[int, np.ndarray, np.ndarray]:
     """The number of pieces, and the piece of each column and row, in order of first columns.
 
-    A row without entries joins the piece of the row before it.
+    A row without entries joins the piece of the row before it. The rows of a cone count as one.
     """
-    join_rows(parent := _tied_by_objective(part), part.E.indptr, part.E.indices)
+    ends = part.E.indptr
+    if (cones := part.cones) is not None:
+        ends = ends.copy()
+        ends[1 + cones.rows] = np.repeat(ends[cones.first + cones.size], cones.size)
+    join_rows(parent := _tied_by_objective(part), ends, part.E.indices)
     count = _number(parent)
     if part.E.nnz == 0:
         return count, parent, np.zeros(part.p, np.int32)
-    last_entries = np.maximum(part.E.indptr[1:] - 1, 0)
+    last_entries = np.maximum(ends[1:] - 1, 0)
     return count, parent, parent[part.E.indices[last_entries]]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.assembly import Packer, Sink, others, submatrix
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import joined, without_cone_rows
 from daskdecomp.model.flat import Structure, Subdivision
 from daskdecomp.model.partition import (
     Partition,
@@ -42,7 +43,7 @@ def _separated(root: Partition, linking: int, part: Partition, lines: Structure)
     coupling, shared = lines
     own, local = others(part.n, shared), others(part.p, coupling)
     E = submatrix(part.E, local, own)
-    filled = np.diff(E.indptr) > 0
+    filled = (np.diff(E.indptr) > 0) | without_cone_rows(part.cones, np.zeros(part.p, bool), True)[local]
     lone, local, E = local[~filled], local[filled], narrow(E[filled])  # rows on shared variables alone go with them
     A = _spread(sp.csc_array(part.A), part.coupling_rows, (linking, part.n))
     T = _spread(zeros(sp.csr_array, part.p, 0) if part.T is None else part.T, part.shared_columns, (part.p, root.n))
@@ -72,6 +73,7 @@ def _separated(root: Partition, linking: int, part: Partition, lines: Structure)
         rows=as_positions(rows(as_array(root.rows), as_array(part.rows))),
         Q=Q if Q.nnz else None,
         terms=merge_terms([*root.terms, *_terms_on(part, shared, root.n)]),
+        cones=joined([root.cones], [coupling.size]),
     )
     rest = Partition(
         *(part.c[own], part.lower[own], part.upper[own], E, part.row_lower[local], part.row_upper[local]),
@@ -81,6 +83,7 @@ def _separated(root: Partition, linking: int, part: Partition, lines: Structure)
         T=narrow(T[local]),
         Q=None if part.Q is None else curvature(part, own),
         terms=_terms_on(part, own, 0),
+        cones=part.cones and part.cones.within(local),
     )
     return larger, rest
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdecomp.kernels.cones.slacks import with_slacks
 from daskdecomp.kernels.systems import border_of, plan_system, root_entries
 from daskdecomp.linalg.elimination import vector_cost
 from daskdecomp.linalg.nesting import Nesting, nest
@@ -140,7 +141,7 @@ def price(catalog: Catalog) -> Price:
 def _count(part: Partition, root_columns: int) -> np.ndarray:
     """The partition's cost, and the part of it that is not due to the border."""
     reduced = presolve(part)
-    model = reduced[0] if reduced else part
+    model = with_slacks(reduced[0] if reduced else part)
     system = plan_system(model, model.Q, root_columns)
     keep_prepared(part, Prepared(reduced, system))
     entries = model.E.nnz + (model.A.size / 8 if isinstance(model.A, np.ndarray) else model.A.nnz)

@@ -78,5 +78,6 @@ def _plans(catalog: Catalog, wanted: Mapping[int, Need]) -> dict[int, Subdivisio
         heed("cutting a large block")
         part = catalog.entries[index].load(mapped=True)
         pinned = [placed.columns for placed in part.terms if not isinstance(placed.term, Elementwise)]
+        pinned += [] if part.cones is None else [part.E[part.cones.rows].indices]
         plans[index] = Subdivision(links_between(part.E, tied_columns(part), pinned, parts), part.weight / parts)
     return plans

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from daskdecomp.engine.totals import Totals
-from daskdecomp.methods.base import Method, Report
+from daskdecomp.methods.base import Method, Report, refusal_of_cones
 from daskdecomp.methods.bosvs.loops import Inner, Outcome, Sweep
 from daskdecomp.methods.bosvs.site import Saved
 from daskdecomp.methods.bosvs.sites import Sites, kept_apart, require_room
@@ -51,7 +51,7 @@ class Bosvs(Method):
 
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
-        return None
+        return refusal_of_cones(catalog)
 
     @property
     def swept(self) -> Swept | Halfway:

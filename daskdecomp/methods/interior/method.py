@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from daskdecomp.engine.rounds import Engine
-from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Iterate, Origin, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
@@ -17,6 +16,7 @@ from daskdecomp.methods.interior.warm import WARM_CENTRING, move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
+from daskdecomp.model.cones import CONE_NAMES
 from daskdecomp.model.flattening import is_flat
 from daskdecomp.model.partition import Point
 
@@ -83,10 +83,11 @@ class InteriorPoint(Method):
     @classmethod
     def objection(cls, catalog: Catalog) -> str | None:
         known = _SMOOTH | {"L1", "local rows", "full Quadratic", "shared variables", "crossed bounds"}
+        known |= CONE_NAMES | {"GroupL2"}
         if "no Hessian" in catalog.traits:
             return "it needs the hessian of each Smooth term"
         if others := sorted(catalog.traits - known):
-            return f"it needs terms that are L1 or twice differentiable, and matrices, but there is {', '.join(others)}"
+            return f"it needs terms that are L1, GroupL2 or twice differentiable, and matrices, but there is {', '.join(others)}"
         return None
 
     def prepare(self) -> None:
@@ -98,7 +99,7 @@ class InteriorPoint(Method):
         self._presolved = presolved or undo is not None
         self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
         newton.slots["undo"] = undo
-        layout = barrier.lay_out(root, scales)
+        layout, degree = start.lay_out(root, scales)
         totals = start.analyse_all(newton, self.settings.analyses)
         newton.system.task_bytes = work = totals.get("work", 0)
         self.engine.require(work, purpose=_FACTOR)
@@ -109,10 +110,11 @@ class InteriorPoint(Method):
         catalog = self.engine.catalog
         share = _COUPLING_BARRIER if not catalog.n_shared else 0.0 if is_flat(catalog) else _SHARED_BARRIER
         share = 0.0 if catalog.subdivisions else share
-        emphasis = max(1.0, share * totals.get("bounds", 0) / max(layout.bound.size, 1))
+        emphasis = max(1.0, share * totals.get("bounds", 0) / max(degree, 1))
         row_length = layout.row_length + np.max(totals.get("coupling entries", 0), initial=0)
         newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
-        self._bounds = totals.get("bounds", 0) + emphasis * layout.bound.size
+        self._bounds = totals.get("bounds", 0) + emphasis * degree
+        self._conic = degree > layout.bound.size or bool(totals.get("cones", 0))
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
@@ -159,7 +161,8 @@ class InteriorPoint(Method):
 
         predictor = newton.predict()
         centring = self._centring(predictor, last_length=state.trail[-1, 4], warm=state.warm)
-        trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm)
+        target = centring * self._complementarity / max(self._bounds, 1)
+        trial = self._correct(predictor, target, wary=state.warm or self._conic)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
         newton.accept()
@@ -169,7 +172,23 @@ class InteriorPoint(Method):
         fraction = min(max(1 - centring, 0.99), 0.9995, 0.9 + 0.1 * min(self._lengths(trial, 1.0)))
         lengths = self._lengths(trial, fraction)
         barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
-        return self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+        state, report = self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+        finished = report.quality.worst * state.strictness <= self.settings.tol
+        return self._centre(state, report) if finished and self._conic else (state, report)
+
+    def _centre(self, state: State, report: Report) -> tuple[State, Report]:
+        """A last step to the central path. Off it, x and the duals err along a curved cone by the root of the gap."""
+        self._newton.predict()
+        trial = self._newton.correct(Aim(0.0, 0.9 * state.barrier))
+        if not np.isfinite(trial.error):
+            return state, report
+        self._newton.accept()
+        trial = self._refine(trial)
+        if trial.error > self.settings.tol:
+            return state, report
+        lengths = self._lengths(trial, 0.9)
+        barrier = self._products_after(trial, lengths) / self._bounds
+        return self._arrive(state._replace(barrier=barrier, trail=state.trail[:-1]), (trial.aim, lengths))
 
     def _gap(self) -> float:
         return self._quality.gap * self._scale.objective_size(self._quality.objective)
@@ -189,14 +208,14 @@ class InteriorPoint(Method):
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
 
-    def _correct(self, predictor: Trial, barrier: float, warm: bool) -> Trial:
+    def _correct(self, predictor: Trial, barrier: float, wary: bool) -> Trial:
         """Mehrotra's corrector presumes a full predictor step. If that would inflate the barrier, it is cut down.
 
-        A warm run is less well centred, so there it is also cut down if it loses half of the predictor's length.
+        Warm runs and cones are less well centred. There it is also cut down if it loses half of the predictor's length.
         """
         trial, predicted = self._newton.correct(Aim(-1.0, barrier)), min(self._lengths(predictor, 1.0))
         lengths = self._lengths(trial, 1.0)
-        if self._products_after(trial, lengths) > 2 * self._complementarity or (warm and min(lengths) < predicted / 2):
+        if self._products_after(trial, lengths) > 2 * self._complementarity or (wary and min(lengths) < predicted / 2):
             return self._newton.correct(Aim(-predicted, barrier))
         return trial
 
@@ -218,7 +237,7 @@ class InteriorPoint(Method):
 
     def _lengths(self, trial: Trial, fraction: float) -> Lengths:
         primal, dual = (min(fraction * reach, 1.0, trial.trusted) for reach in trial.reach)
-        return Lengths(min(primal, dual), min(primal, dual)) if self._one_length else Lengths(primal, dual)
+        return Lengths(*[min(primal, dual)] * 2) if self._one_length or self._conic else Lengths(primal, dual)
 
     def _products_after(self, trial: Trial, lengths: Lengths) -> float:
         change = trial.products @ [*lengths, lengths.primal * lengths.dual]

@@ -49,6 +49,9 @@ class Local(Side):
             self.slots["system"] = plan_system(data, self.hessian, self.frame.root_columns)
         system = self.slots["system"]
         self.slots.drop("factor")  # so that the new one can have its memory
+        if self.cones:
+            system = system.at(self.slots["scaling"].values)
+            self.slots["entries"] = system.entries.factors
         if form.kind == "nested":
             system, target = share_of(self.slots, system)
         else:
@@ -56,8 +59,10 @@ class Local(Side):
         self.slots["factor"] = system.factorise(data, d, row_diagonal, target)
 
     def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
-        n = self.data.n
-        self.slots["system"].solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
+        n, system = self.data.n, self.slots["system"]
+        if self.cones:
+            system = replace(system, entries=system.entries._replace(factors=self.slots["entries"]))
+        system.solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
 
     def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
         """`r` and `ry` are used up, here and in the methods that return a direction."""
