@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from daskdecomp.jit import kernel
+from daskdecomp.kernels.products import multiply
 from daskdecomp.linalg import substitution, supernodal
 from daskdecomp.linalg.elimination import Matrices, choose
 from daskdecomp.linalg.schur import Target, add_columns, collecting
@@ -59,6 +60,35 @@ class General:
     def solve(self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray) -> None:
         substitution.solve(self.symbolic, self.entries, self.kept, factor, d, rx, ry)
 
+    @property
+    def keeps_border(self) -> bool:
+        """Whether the factor has the border's rows, so that a solve can be split into `forward` and `backward`."""
+        return self.border.size > 0 and self.symbolic.tree_size == 0
+
+    def forward(
+        self, part: Partition, factor: np.ndarray, d: np.ndarray, rx: np.ndarray, ry: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The half that `backward` needs, which is linear in rx and ry; and T'dy and A dx of their solution."""
+        half, effect = substitution.forward(self.symbolic, self.entries, self.kept, factor, d, rx, ry)
+        if part.coupling_rows.size:
+            rx *= d
+            rx[self.kept] = 0
+            multiply(part.A, rx, effect[self.offset :])
+        return half, effect
+
+    def backward(
+        self,
+        part: Partition,
+        factor: np.ndarray,
+        d: np.ndarray,
+        half: np.ndarray,
+        border: np.ndarray,
+        rx: np.ndarray,
+        ry: np.ndarray,
+    ) -> None:
+        """As `solve`, given the border's step. rx must have that step's share, and `half` must not."""
+        substitution.backward(self.symbolic, self.entries, self.kept, factor, d, rx, ry, np.concatenate([half, border]))
+
 
 def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray, offset: int) -> General:
     """Order and analyse the system. With an empty `border`, A and T are left out of the factorisation."""
@@ -73,7 +103,10 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     entries = _entries(symbolic.order, graph.inner, graph.outer, graph.F, coupling)
     work = 8 * (symbolic.tree_size + 2 * symbolic.factor_size) + 12 * (entries.nodes.size + entries.data.size)
     operations = symbolic.operations + graph.assembly
-    costs = graph.assembly + float(tree.factorising.sum()), SOLVED * symbolic.factor_size
+    costs = (
+        graph.assembly + float(tree.factorising.sum()),
+        SOLVED * float(tree.widths @ (tree.widths + symbolic.pattern.inner)),
+    )
     return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A)
 
 

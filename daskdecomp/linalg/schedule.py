@@ -23,12 +23,14 @@ class Schedule(NamedTuple):
     """Job j factorises the small subtrees' supernodes from entry j of this to the next."""
     top_jobs: np.ndarray = np.zeros(0, np.int64)
     shares: np.ndarray = np.zeros(0, np.uint8)
-    """For solves, each supernode's thread from 1 up, or 0 in the top. It is empty if one thread does all."""
+    """For solves, each node's thread from 1 up, or 0 in the top. It is empty if one thread does all."""
     share_count: int = 1
 
 
-def schedule(above: np.ndarray, factorising: np.ndarray, solving: np.ndarray, threads: int) -> Schedule:
-    """`above` is each supernode's parent, in postorder. The costs are those of each supernode."""
+def schedule(
+    above: np.ndarray, first: np.ndarray, factorising: np.ndarray, solving: np.ndarray, threads: int
+) -> Schedule:
+    """For each supernode, in postorder: its parent, its first node and its costs."""
     found = Schedule()
     if threads > 1 and (total := factorising.sum()) > _SHARED_FACTORISING:
         size = total / (_JOBS_A_THREAD * threads)
@@ -40,7 +42,7 @@ def schedule(above: np.ndarray, factorising: np.ndarray, solving: np.ndarray, th
         options = [_shares(above, solving, count, total / (count * finer)) for finer in (0.85, 2, 6)]
         cost, shares = min(options, key=lambda option: option[0])
         if cost < (1 - _SAVING) * total:
-            found = found._replace(shares=shares, share_count=count)
+            found = found._replace(shares=np.repeat(shares, np.diff(first)), share_count=count)
     return found
 
 

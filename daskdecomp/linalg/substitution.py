@@ -21,7 +21,7 @@ def solve(
 
     The other variables of `x` are the columns of F, which are eliminated in closed form with the weights `d`.
     """
-    shares, count, nodes = plan.schedule.shares, plan.schedule.share_count, plan.order.size
+    shares, count, nodes = plan.schedule.shares, plan.schedule.share_count, plan.order.size + plan.border_size
     b, work = np.empty((count, nodes)), np.empty((count, plan.tallest))
     system = plan.pattern, entries, kept, L, d, x, y
     if count == 1:
@@ -38,6 +38,18 @@ def solve(
     _stages(*system, b[0], work[0], shares, 0, count, _FORWARD | _BACKWARD)
     in_turns(stage(_BACKWARD, False), count)
     in_turns(stage(_SCATTER, False), count)
+
+
+def forward(plan: Symbolic, *system: Any) -> tuple[np.ndarray, np.ndarray]:
+    """With `solve`'s arguments, for a factor that has its border: the half-way vector, and the border's product."""
+    b, nodes = np.empty(plan.order.size + plan.border_size), plan.order.size
+    _stages(plan.pattern, *system, b, np.empty(plan.tallest), _NO_SHARES, 0, 1, _GATHER | _FORWARD)
+    return b[:nodes], -b[nodes:]
+
+
+def backward(plan: Symbolic, *system: Any) -> None:
+    """The rest of `solve`. A last argument, which is used up, holds the half-way vector and the border's solution."""
+    _stages(plan.pattern, *system, np.empty(plan.tallest), _NO_SHARES, 0, 1, _BACKWARD | _SCATTER)
 
 
 def solve_explicit(plan: Symbolic, L: np.ndarray, b: np.ndarray) -> None:
@@ -67,6 +79,8 @@ def _stages(
     if stages & _FORWARD:
         _forward(plan, L, b, work, shares, share)
     if stages & _BACKWARD:
+        for i in range(plan.order.size, b.size if stages & _FORWARD else 0):
+            b[i] = 0.0
         _backward(plan, L, b, work, shares, share)
     if stages & _SCATTER:
         _scatter(plan, entries, kept, d, x, y, b, max(share - 1, 0), count)
@@ -84,21 +98,25 @@ def _gather(
     shares: np.ndarray,
     share: int,
 ) -> None:
-    """The right-hand side in elimination order, at the share's nodes. The first share also takes the top's."""
-    starts, columns, places = at(entries.via_start, 0), at(entries.via_column, 0), at(entries.via_entry, 0)
-    factors, order, weights, first = at(entries.factors, 0), at(plan.order, 0), at(d, 0), at(plan.first, 0)
-    out, x, y, variables, s = at(b, 0), at(dx, 0), at(dy, -kept.size), at(kept, 0), 0
-    for i in range(plan.order.size):
-        if shares.size:
-            s += i == first[s + 1]
-            if max(at(shares, 0)[s], 1) != share:
-                out[i] = 0.0
-                continue
-        value, q = y[order[i]] if order[i] >= kept.size else -x[variables[order[i]]], starts[i]
-        while q < starts[i + 1]:
-            value -= factors[places[q]] * (x[columns[q]] * weights[columns[q]])
-            q += 1
-        out[i] = value
+    """The share's part of the right-hand side, in elimination order. The first share also takes the top's.
+
+    A column's nodes are in one subtree and the top, so it goes with its first node.
+    """
+    ends, nodes, factors, order = at(entries.end, 0), at(entries.nodes, 0), at(entries.factors, 0), at(plan.order, 0)
+    out, x, y, weights, owners = at(b, 0), at(dx, 0), at(dy, -kept.size), at(d, 0), at(shares, 0)
+    size, e = plan.order.size, np.int64(0)
+    for i in range(size):
+        value = y[order[i]] if order[i] >= kept.size else -x[at(kept, 0)[order[i]]]
+        out[i] = 0.0 if shares.size and max(owners[i], 1) != share else value
+    for i in range(size, b.size):
+        out[i] = 0.0
+    for j in range(dx.size):
+        value, end = x[j] * weights[j], np.int64(ends[j])
+        if not (shares.size and e < end and max(owners[nodes[e]], 1) != share):
+            while e < end and nodes[e] < size:
+                out[nodes[e]] -= factors[e] * value
+                e += 1
+        e = end
 
 
 @kernel
@@ -137,57 +155,57 @@ def _scatter(
 @kernel
 def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
     first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
-    x, work, heights = at(b, 0), at(room, 0), at(plan.inner, 0)
+    x, work, heights = at(b, 0), at(room, 0), at(plan.stored, 0)
     for s in range(plan.sign.size):
-        if shares.size and at(shares, 0)[s] != share:
+        if shares.size and at(shares, 0)[first[s]] != share:
             continue
-        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
+        k, below, own = first[s + 1] - first[s], heights[s], at(x, first[s])
         rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
         if k < 4:
             for c in range(k):
-                column = at(front, c * (k + inner))
+                column = at(front, c * (k + below))
                 value = own[c] = own[c] * column[c]
                 i = c + 1
                 while i < k:
                     own[i] -= column[i] * value
                     i += 1
-                while i < k + inner:
+                while i < k + below:
                     x[rows[i - k]] -= column[i] * value
                     i += 1
             continue
-        for i in range(k + inner):
+        for i in range(k + below):
             work[i] = own[i] if i < k else 0.0
         for c in range(k):
-            column, rest = at(front, c * (k + inner) + c), at(work, c)
+            column, rest = at(front, c * (k + below) + c), at(work, c)
             value = own[c] = rest[0] * column[0]
-            for i in range(1, k + inner - c):
+            for i in range(1, k + below - c):
                 rest[i] -= column[i] * value
-        for i in range(inner):
+        for i in range(below):
             x[rows[i]] += at(work, k)[i]
 
 
 @kernel
 def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
     first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
-    x, work, heights, sign = at(b, 0), at(room, 0), at(plan.inner, 0), at(plan.sign, 0)
+    x, work, heights, sign = at(b, 0), at(room, 0), at(plan.stored, 0), at(plan.sign, 0)
     for s in range(plan.sign.size - 1, -1, -1):
-        if shares.size and at(shares, 0)[s] != share:
+        if shares.size and at(shares, 0)[first[s]] != share:
             continue
-        k, inner, own = first[s + 1] - first[s], heights[s], at(x, first[s])
+        k, below, own = first[s + 1] - first[s], heights[s], at(x, first[s])
         rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
         if k >= 4:
-            for i in range(inner):
+            for i in range(below):
                 at(work, k)[i] = x[rows[i]]
         for c in range(k - 1, -1, -1):
-            column, value = at(front, c * (k + inner) + c), sign[s] * own[c]
+            column, value = at(front, c * (k + below) + c), sign[s] * own[c]
             if k < 4:
                 i = 1
-                while i < k + inner - c:
+                while i < k + below - c:
                     value -= column[i] * (own[c + i] if c + i < k else x[rows[c + i - k]])
                     i += 1
             else:
                 rest = at(work, c)
-                for i in range(1, k + inner - c):
+                for i in range(1, k + below - c):
                     value -= column[i] * rest[i]
                 rest[0] = value * column[0]
             own[c] = value * column[0]

@@ -18,6 +18,9 @@ _LARGE_TREE, _COSTLY_NODE = 200, 1e4
 _SCATTERED, SOLVED = 15.0, 200.0
 # The overhead of a supernode or an update, and how many solves an iteration has.
 _SUPERNODE, _SOLVES = 1500.0, 4
+# Keeping the border's rows halves the sweeps of a solve, so they may make a sweep this many times as long. In one, a
+# supernode costs as much as this many entries.
+_KEPT_BORDER, _SUPERNODE_ENTRIES = 1.7, 10
 # Wider supernodes are cut into panels, which threads can share and whose rows stay in the cache.
 _WIDEST = 256
 
@@ -26,8 +29,8 @@ class Pattern(NamedTuple):
     """Supernode s has columns `first[s]` to `first[s + 1]`, all of sign `sign[s]`, in elimination order.
 
     Its rows below the diagonal block start at `rows[row_start[s]]`. The first `inner[s]` are nodes; the
-    rest are the border's, numbered from the node count. Its columns, without the border's rows, start at
-    `value_start[s]` of the factor.
+    rest are the border's, numbered from the node count. Its columns start at `value_start[s]` of the factor,
+    with `stored[s]` rows below the diagonal block: the border's are kept only if they are few.
     """
 
     order: np.ndarray
@@ -36,6 +39,7 @@ class Pattern(NamedTuple):
     rows: np.ndarray
     row_start: np.ndarray
     inner: np.ndarray
+    stored: np.ndarray
     value_start: np.ndarray
 
 
@@ -52,7 +56,8 @@ class Symbolic(NamedTuple):
     updates: Updates
     schedule: Schedule
     tree_size: int
-    """The entries of the largest elimination tree that has border rows, with those rows."""
+    """The entries of the largest elimination tree whose border rows are not kept, with those rows."""
+    border_size: int
     tallest: int
     operations: float
 
@@ -117,13 +122,16 @@ def with_rows(pattern: Any, border: Any, sign: np.ndarray, tree: Tree) -> Symbol
     _fill_rows(indptr, indices, order, place, owner, above, row_start[:-1].copy(), rows, inner, visited)
     roots = np.flatnonzero(inner == 0)
     trees = np.diff(np.r_[0, np.cumsum(widths * (widths + heights))[roots]])
-    signs, value_start = sign[order[first[:-1]]].astype(float), np.r_[0, np.cumsum(widths * (widths + inner))]
-    found = Pattern(order, first, signs, rows, row_start, inner, value_start)
-    tree_size, (updates, received) = int(trees[heights[roots] > 0].max(initial=0)), _updates(found, owner)
+    keeps = widths @ (widths + heights) <= _KEPT_BORDER * (widths @ (widths + inner) + _SUPERNODE_ENTRIES * count)
+    signs, stored = sign[order[first[:-1]]].astype(float), heights.astype(np.int32) if keeps and border.nnz else inner
+    found = Pattern(
+        order, first, signs, rows, row_start, inner, stored, np.r_[0, np.cumsum(widths * (widths + stored))]
+    )
+    tree_size, (updates, received) = 0 if keeps else int(trees[heights[roots] > 0].max()), _updates(found, owner)
     costs = received + widths**2.0 * (heights + widths / 3) + _SUPERNODE, tree.solving + _SUPERNODE * _SOLVES
-    shared = Schedule() if tree_size else schedule(above, *costs, local_threads())
+    shared = Schedule() if border.shape[0] else schedule(above, first, *costs, local_threads())
     tallest = int((widths + heights).max(initial=0))
-    return Symbolic(found, updates, shared, tree_size, tallest, float(tree.operations.sum()))
+    return Symbolic(found, updates, shared, tree_size, border.shape[0], tallest, float(tree.operations.sum()))
 
 
 def _updates(pattern: Pattern, owner: np.ndarray) -> tuple[Updates, np.ndarray]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.kernels.cones.slacks import with_slacks
+from daskdecomp.kernels.general import General
 from daskdecomp.kernels.systems import border_of, plan_system, root_entries
 from daskdecomp.linalg.elimination import vector_cost
 from daskdecomp.linalg.nesting import Nesting, nest
@@ -27,6 +28,8 @@ ALWAYS_DENSE = 400
 _VISIT, _GRAPHS = 3e7, 1.5e8
 # With a border each solve is done forward and again backward, and the corrector is begun in two parts.
 _BORDERED_SOLVES = 2.3
+# A factor that keeps its border needs half a solve each way, but is larger.
+_HALVED_SOLVES = 1.5
 # Clearing, merging and solving with an entry of the coupling matrix, dense and sparse; CG, for an entry of the data.
 _DENSE_ENTRY, _SPARSE_ENTRY, _CG_ENTRY = 200.0, 2000.0, 6e5
 # Cores share the memory's bandwidth, so c of them are as fast as c to this power.
@@ -148,4 +151,5 @@ def _count(part: Partition, root_columns: int) -> np.ndarray:
     vectors = vector_cost(model.n + model.p, entries + (0 if model.T is None else model.T.nnz))
     factorising, solving = system.costs
     solves = _BORDERED_SOLVES if model.coupling_rows.size or model.T is not None else 1.0
+    solves = _HALVED_SOLVES if isinstance(system, General) and system.keeps_border else solves
     return np.array([vectors + factorising + solves * solving, vectors + solving])

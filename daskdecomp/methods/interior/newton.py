@@ -37,8 +37,8 @@ class Newton:
 
     def __init__(self, engine: Engine, root: Partition, scale: Yardstick, softness: float) -> None:
         self.engine, self.root, self.scale = engine, root, scale
-        self.frame = Frame(root.n, root.n + root.p, scale.unit, softness)
         self.system = CouplingSystem(engine, newton_form(root), nests=not isinstance(root, Slacked))
+        self.frame = Frame(root.n, root.n + root.p, scale.unit, softness, self.system.form.kind != "cg")
         self.slots: dict[str, Any] = {}
         self.accuracy = 0.0
         """The error at which an iterative solve may stop."""
@@ -71,7 +71,7 @@ class Newton:
         if side.cones:
             self.system.change_entries(newton_form(self.root, self.slots["scaling"].values))
         self.system.factorise(side.totals, side.linearisation.d[: self.root.n], row_diagonal, side.hessian)
-        self._forwarded = {"residuals": side.totals.get("right side", 0)}
+        self._forwarded = {"right side": side.totals.get("right side", 0)}
 
     def solve(
         self, side: Side, r: np.ndarray, ry: np.ndarray, forwarded: Any, guess: np.ndarray | None = None
@@ -95,7 +95,7 @@ class Newton:
 
     def predict(self) -> Trial:
         side = Side(self.root, self.slots, Totals())
-        step = self.solve(side, *side.right_side(NO_AIMS, AFFINE), self._forwarded["residuals"])
+        step = self.solve(side, *side.right_side(NO_AIMS, AFFINE), self._forwarded["right side"])
         side = self.round(passes.predict, self.border(step))
         side.predicted(step)
         self._forwarded |= {name: side.totals.get(name, 0) for name in ("second order", "centring")}
@@ -103,19 +103,20 @@ class Newton:
 
     def correct(self, aim: Aim) -> Trial:
         """The direction that aims s z at `aim.scale` times the predictor's ds dz, plus `aim.shift`."""
-        parts = self._forwarded
-        return self._finish(aim, parts["residuals"] + aim.scale * parts["second order"] + aim.shift * parts["centring"])
+        return self._finish(aim, {"right side": 1.0, "second order": aim.scale, "centring": aim.shift})
 
     def recentre(self, aim: Aim, lengths: Lengths) -> Trial:
         """The step, corrected so that it may reach `lengths`."""
         side = self.round(passes.recentre, aim, lengths)
         side.recentre(aim, lengths)
-        return self._finish(Aim(1.0, aim.shift), side.totals.get("right side", 0))
+        self._forwarded = {"right side": side.totals.get("right side", 0)}
+        return self._finish(Aim(1.0, aim.shift), passes.LATEST)
 
-    def _finish(self, aim: Aim, forwarded: Any) -> Trial:
+    def _finish(self, aim: Aim, mix: passes.Mix) -> Trial:
         side = Side(self.root, self.slots, Totals())
+        forwarded = sum(weight * self._forwarded[name] for name, weight in mix.items())
         step = self.solve(side, *side.right_side(self.slots["trial aims"], aim), forwarded, self._solution)
-        return self.try_out(self.round(passes.correct, self.border(step), aim), step, aim)
+        return self.try_out(self.round(passes.correct, self.border(step), aim, mix), step, aim)
 
     def try_out(self, side: Side, step: Direction, aim: Aim) -> Trial:
         n, aims = self.root.n, self.slots["trial aims"]

@@ -2,11 +2,12 @@
 
 A Newton solve takes two passes. Forward, the partition solves its own system and adds the effect on the
 root to a total. Backward, it solves again with the root's step known. Each pass finishes one solve and
-begins the next, so an iteration takes three.
+begins the next, so an iteration takes three. A factor that has kept its border's rows needs only half a solve each way.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from daskdecomp.engine.totals import Totals
 from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels import barrier
 from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
+from daskdecomp.kernels.general import General
 from daskdecomp.kernels.products import multiply, squares
 from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
@@ -23,6 +25,10 @@ from daskdecomp.methods.nested import share_of
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, Point
 
+Mix = Mapping[str, float]
+"""A right-hand side, as the weights of those that `Local.forward` was given under these names."""
+LATEST: Mix = {"right side": 1.0}
+
 
 class Frame(NamedTuple):
     """What stays the same through a run."""
@@ -31,6 +37,8 @@ class Frame(NamedTuple):
     size: int
     cost_unit: float
     softness: float
+    direct: bool
+    """Whether the coupling matrix is formed, so that the partitions' factors have seen their whole borders."""
 
 
 class Local(Side):
@@ -58,27 +66,46 @@ class Local(Side):
             target = form.tight_target(self.totals) if form.kind == "cg" else form.target(self.totals)
         self.slots["factor"] = system.factorise(data, d, row_diagonal, target)
 
+    @property
+    def _system(self) -> Any:
+        system = self.slots["system"]
+        return replace(system, entries=system.entries._replace(factors=self.slots["entries"])) if self.cones else system
+
+    @property
+    def _by_halves(self) -> bool:
+        return self.frame.direct and isinstance(system := self.slots["system"], General) and system.keeps_border
+
+    def _factored(self) -> tuple:
+        return self.data, self.slots["factor"], self.linearisation.d[: self.data.n]
+
     def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
-        n, system = self.data.n, self.slots["system"]
-        if self.cones:
-            system = replace(system, entries=system.entries._replace(factors=self.slots["entries"]))
-        system.solve(self.data, self.slots["factor"], self.linearisation.d[:n], r[:n], ry)
+        self._system.solve(*self._factored(), r[: self.data.n], ry)
 
     def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
         """`r` and `ry` are used up, here and in the methods that return a direction."""
-        if self.data.coupling_rows.size or self.data.T is not None:
+        if self._by_halves:
+            system = self._system
+            self.slots[f"forwarded {name}"], effect = system.forward(*self._factored(), r[: self.data.n], ry)
+            self.totals.array(name, self.frame.size)[system.border] += effect
+        elif self.data.coupling_rows.size or self.data.T is not None:
             self._solve(r, ry)
             self.add_border(name, r[: self.data.n], ry)
 
     def add_border(self, name: str, dx: np.ndarray, dy: np.ndarray) -> None:
         add_border(self.data, self.frame.root_columns, dx, dy, self.totals.array(name, self.frame.size))
 
-    def backward(self, root: Point, r: np.ndarray, ry: np.ndarray) -> Direction:
+    def backward(self, root: Point, r: np.ndarray, ry: np.ndarray, mix: Mix) -> Direction:
         apply_border(self.data, root, r[: self.data.n], ry)
-        return self.direction(r, ry)
+        return self.direction(root, r, ry, mix)
 
-    def direction(self, r: np.ndarray, ry: np.ndarray) -> Direction:
-        self._solve(r, ry)
+    def direction(self, root: Point, r: np.ndarray, ry: np.ndarray, mix: Mix) -> Direction:
+        """`r` and `ry` include the root's share."""
+        if self._by_halves:
+            first, *others = (weight * self.slots[f"forwarded {name}"] for name, weight in mix.items())
+            border = np.concatenate([root.x[self.data.shared_columns], root.y[self.data.coupling_rows]])
+            self._system.backward(*self._factored(), sum(others, first), border, r[: self.data.n], ry)
+        else:
+            self._solve(r, ry)
         return barrier.direction(self.linearisation, r, ry)
 
     def shared_activity(self, root: Point) -> np.ndarray:
@@ -116,7 +143,7 @@ def factorise(
     side = Local(part, totals, frame)
     if move:
         side.advance(*move)
-    part.drop("step", "aims", "trial", "trial aims")
+    part.drop("step", "aims", "trial", "trial aims", "forwarded primal", "forwarded dual")
     point, system = side.point(), part["system"]
     found = sum_products(side.data, point, root, totals)
     reg = reg if system.exposed else reg._replace(floor=0.0)
@@ -128,16 +155,16 @@ def factorise(
 def predict(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
     """Finish the predictor, and begin the corrector's two parts: their weights are not known yet."""
     side = Local(part, totals, frame)
-    aims = side.predicted(side.backward(root, *side.right_side(NO_AIMS, AFFINE)))
+    aims = side.predicted(side.backward(root, *side.right_side(NO_AIMS, AFFINE), LATEST))
     side.forward("second order", *side.right_side(aims, Aim(1.0, 0.0), residuals=0.0))
     side.forward("centring", *side.right_side(NO_AIMS, Aim(0.0, 1.0), residuals=0.0))
 
 
-def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:
+def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim, mix: Mix) -> None:
     side = Local(part, totals, frame)
     r, ry = side.right_side(part["trial aims"], aim)
     apply_border(side.data, root, r[: side.data.n], ry)
-    side.try_out(side.direction(r.copy() if side.inexact_in_x else r, ry), r, root, aim)
+    side.try_out(side.direction(root, r.copy() if side.inexact_in_x else r, ry, mix), r, root, aim)
 
 
 def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:

@@ -14,7 +14,7 @@ from daskdecomp.engine.workspace import Part
 from daskdecomp.kernels.barrier import Aim, Direction
 from daskdecomp.kernels.products import multiply_transposed
 from daskdecomp.methods.interior.newton import Newton, Trial
-from daskdecomp.methods.interior.passes import Frame, Local
+from daskdecomp.methods.interior.passes import LATEST, Frame, Local
 from daskdecomp.methods.interior.side import Residual, Side
 from daskdecomp.model.partition import Point
 
@@ -104,7 +104,7 @@ def _forward_residual(part: Part, totals: Totals, frame: Frame, weights: np.ndar
 
 def _add_correction(part: Part, totals: Totals, frame: Frame, root: Point, weights: np.ndarray, size: float) -> None:
     side = Local(part, totals, frame)
-    step = side.backward(root, *_right_sides(side, weights))
+    step = side.backward(root, *_right_sides(side, weights), LATEST)
     side.add_border("effect", step.v[: side.data.n], step.y)
     image = side.image(step, _with_pull(side, root, np.zeros(side.data.n)), side.shared_activity(root), frame.softness)
     _keep(side, weights.size, Correction(step, image), size)

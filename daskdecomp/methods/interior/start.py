@@ -205,7 +205,13 @@ def _factorise_start(part: Part, totals: Totals, frame: Frame, form: Form, root:
 
 def _project(part: Part, totals: Totals, frame: Frame, *roots: Point) -> None:
     side = Local(part, totals, frame)
-    _place(side, *(side.backward(root, *rhs) for root, rhs in zip(roots, _right_sides(side), strict=True)))
+    _place(
+        side,
+        *(
+            side.backward(root, *rhs, {name: 1.0})
+            for name, root, rhs in zip(_PARTS, roots, _right_sides(side), strict=True)
+        ),
+    )
 
 
 def _place(side: Side, primal: Direction, dual: Direction) -> None:
