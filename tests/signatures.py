@@ -10,6 +10,7 @@ import sys
 from daskdecomp.runtime import signatures
 from daskdecomp.runtime.compiling import is_ours, kernel_name
 from daskdecomp.runtime.kernel_cache import cached_signatures, kernel_modules
+from daskdecomp.runtime.pipeline import Kernel
 
 ADVICE = "`daskdecomp compile` would miss these; run `python tests/signatures.py` to list them"
 
@@ -25,7 +26,8 @@ def kernels(everywhere=True):
 def unlisted():
     """The calls that this process has made, and that the list lacks."""
     listed = signatures.listed()
-    made = [(name, signatures.to_text(types)) for name, kernel in kernels(False).items() for types in kernel.signatures]
+    called = {name: kernel.signatures for name, kernel in kernels(False).items() if isinstance(kernel, Kernel)}
+    made = [(name, signatures.to_text(types)) for name in called for types in called[name]]
     return {f"{name} {text}" for name, text in made if text not in listed.get(name, ())}
 
 

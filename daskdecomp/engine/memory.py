@@ -10,15 +10,18 @@ from typing import Any
 
 import psutil
 from dask.utils import parse_bytes
+from numba.core.runtime import rtsys
 
 from daskdecomp.errors import InputError
 from daskdecomp.runtime import platforms
 from daskdecomp.runtime.platforms import cgroup_limits as _cgroup_limits
 
 _DEFAULT_SHARE = 0.6
-# Room for Numba's compiler, which may run in the middle of any solve, and for BLAS buffers. About half
-# of it is taken once and for all by a process's first kernel.
-RUNTIME_RESERVE, _RUNTIME_ONCE = 170 * 10**6, 70 * 10**6
+# Room for Numba's compiler, which may run in the middle of any solve, and for BLAS buffers.
+RUNTIME_RESERVE = 170 * 10**6
+# What a process takes of that once and for all: with its first kernel, and with the first that it compiles.
+_FIRST_KERNEL = 50 * 10**6
+_FIRST_COMPILATION = 20 * 10**6
 
 
 def parse_size(value: Any, field: str) -> int:
@@ -49,7 +52,8 @@ _process = functools.cache(psutil.Process)
 
 def runtime_reserve() -> int:
     """What the compiler and the libraries may still add to this process."""
-    return RUNTIME_RESERVE - _RUNTIME_ONCE * ("numba.np.linalg" in sys.modules)
+    loaded, compiled = getattr(rtsys, "_init", False), "numba.np.linalg" in sys.modules
+    return RUNTIME_RESERVE - _FIRST_KERNEL * loaded - _FIRST_COMPILATION * compiled
 
 
 def available_bytes() -> int:

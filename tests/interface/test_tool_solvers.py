@@ -133,7 +133,7 @@ def test_pyomo_matches_highs(kind):
 
 def test_pyomo_checks_the_rows_of_a_model_whose_variables_are_all_fixed():
     model = pyo.ConcreteModel()
-    model.x, model.dual = pyo.Var([1, 2], pyo.Integers), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.x, model.dual = pyo.Var([1, 2], within=pyo.Integers), pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.x.fix(1)
     model.cost, model.rc = pyo.Objective(expr=3 * model.x[1] ** 2 + 4), pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.mix = pyo.Constraint(expr=0.1 * model.x[1] + 0.2 * model.x[2] == 0.3)

@@ -13,7 +13,7 @@ from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import Lengths
-from daskdecomp.methods.interior.warm import WARM_CENTRING, move_near
+from daskdecomp.methods.interior.warm import most_centring, move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
@@ -183,8 +183,8 @@ class InteriorPoint(Method):
         # But a barrier that falls ahead of the rows' residual leaves the iterate stuck at its bounds.
         if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
             share = min(share, _MOST_CENTRING)
-        if warm:
-            share = min(share, WARM_CENTRING)
+        if warm and not self._nonlinear:
+            share = min(share, most_centring(last_length))
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)

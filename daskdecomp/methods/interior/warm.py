@@ -41,9 +41,11 @@ _COLD_BARRIERS = 0.1
 _LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
-# A step of a warm run aims to keep at most this share of the barrier. Its predictor is cut short by the few bounds that
-# must change sides, which a cold run would take as a sign to stay central. But the rest are where they belong.
-WARM_CENTRING = 0.01
+# A warm run's predictor is cut short by the few bounds that must change sides, while the rest are where they belong.
+# So its steps aim to keep at most this share of the barrier, which is less than a cold run would dare.
+_BOLD_CENTRING = 0.01
+# After a step shorter than this, the next one centres as usual.
+_BOLD_STEP = 0.3
 
 
 class Centre(NamedTuple):
@@ -74,6 +76,11 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
     newton.engine.alias("earlier", None)
     del newton.slots["earlier"]
     return mean
+
+
+def most_centring(last_length: float) -> float:
+    """The largest share of the barrier that a step of a warm run aims to keep. The first has a `last_length` of 0."""
+    return 1.0 if 0 < last_length < _BOLD_STEP else _BOLD_CENTRING
 
 
 def _choose(totals: Totals, cold: Sizes) -> Centre | None:
