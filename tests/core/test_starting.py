@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 import signatures as listing
 from random_problems import as_matrices, random_case, with_reducible
 
@@ -126,3 +127,31 @@ def test_no_process_runs_under_a_memory_limit_or_beside_other_workers(monkeypatc
     assert not compilers._crew._processes
     monkeypatch.setattr("multiprocessing.parent_process", lambda: "a worker's nanny, or a pool's owner")
     assert compilers._spare_processes() == 0
+
+
+def frozen(array):
+    array = np.array(array)
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.parametrize("odd", [frozen, np.asfortranarray, lambda array: np.repeat(array, 2, -1)[..., ::2]])
+def test_the_layout_of_a_users_arrays_needs_no_other_kernel(odd):
+    def sparse(matrix, kind, index):
+        matrix = kind(matrix)
+        matrix.data, matrix.indices, matrix.indptr = (
+            odd(matrix.data),
+            *map(odd, map(index, (matrix.indices, matrix.indptr))),
+        )
+        return matrix
+
+    rng = np.random.default_rng(0)
+    A, c, ones = odd(rng.random((16, 80))), odd(rng.random(80)), odd(np.ones(80))
+    forms = [(sp.csr_array, np.int32), (sp.csc_array, np.int32), (sp.csr_array, np.int64)]
+    for matrix, Q in [(A, None), *((sparse(A, *form), sparse(np.eye(80) + 1, *form)) for form in forms)]:
+        ddc.solve(ddc.Problem.from_matrices(c, matrix, ones[:16], None, (0, ones), Q), max_iter=1)
+        block = ddc.Block(ddc.Linear(c), matrix, (0, ones), (matrix, ones[:16], None))
+        ddc.solve(ddc.Problem.from_blocks([block], upper=9 * ones[:16]), max_iter=1)
+        block = ddc.Block(ddc.LeastSquares(matrix, ones[:16]) + ddc.L1(ones), matrix)
+        ddc.solve(ddc.Problem.from_blocks([block], ones[:16], ones[:16]), "bosvs", max_iter=1)
+    assert not listing.unlisted()
