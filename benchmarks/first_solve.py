@@ -29,7 +29,8 @@ def install(folder, commit):
         shutil.copytree(ROOT / "daskdecomp", folder / "daskdecomp", ignore=shutil.ignore_patterns("__pycache__"))
     else:
         archive = subprocess.run(["git", "archive", commit, "daskdecomp"], cwd=ROOT, capture_output=True, check=True)
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
     compileall.compile_dir(folder, quiet=1)
     return folder
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 from numba import from_dtype
-from numba.core import types
+from numba.core import types as numba_types
 
+types: Any = numba_types  # its stubs know neither that tuples can be iterated nor a layout that is read from text
 LISTING = Path(__file__).with_name("signatures.txt")
 
 

@@ -58,6 +58,7 @@ class State(NamedTuple):
     recentrings: int = 0
     warm: bool = False
     """The run began near an earlier answer, and has not begun again since."""
+    bold: bool = False
 
 
 class InteriorPoint(Method):
@@ -134,7 +135,7 @@ class InteriorPoint(Method):
             root.x, root.y, root.s, root.z, x_size, y_size, x_size * y_size, 1.0, np.zeros((0, 5)), restarts, origin
         )
         if near is not None:
-            state = state._replace(barrier=near, warm=True)
+            state = state._replace(barrier=near.barrier, warm=True, bold=near.bold and not self._nonlinear)
         if old is not None:
             state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here)
         return self._arrive(state, None)
@@ -158,7 +159,7 @@ class InteriorPoint(Method):
         newton.accuracy = max(0.03 * self.settings.tol / state.strictness, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
-        centring = self._centring(predictor, last_length=state.trail[-1, 4], warm=state.warm)
+        centring = self._centring(predictor, last_length=state.trail[-1, 4], bold=state.bold)
         trial = self._correct(predictor, centring * self._complementarity / max(self._bounds, 1), state.warm)
         if not np.isfinite(trial.error):
             return self._arrive(state._replace(caution=100 * state.caution), None)
@@ -174,7 +175,7 @@ class InteriorPoint(Method):
     def _gap(self) -> float:
         return self._quality.gap * self._scale.objective_size(self._quality.objective)
 
-    def _centring(self, predictor: Trial, last_length: float, warm: bool) -> float:
+    def _centring(self, predictor: Trial, last_length: float, bold: bool) -> float:
         """The share of the barrier that the step aims to keep."""
         if not self._complementarity > 0:
             return 0.0
@@ -183,7 +184,7 @@ class InteriorPoint(Method):
         # But a barrier that falls ahead of the rows' residual leaves the iterate stuck at its bounds.
         if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
             share = min(share, _MOST_CENTRING)
-        if warm and not self._nonlinear:
+        if bold:
             share = min(share, most_centring(last_length))
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)

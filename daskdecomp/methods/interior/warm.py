@@ -41,11 +41,13 @@ _COLD_BARRIERS = 0.1
 _LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
-# A warm run's predictor is cut short by the few bounds that must change sides, while the rest are where they belong.
-# So its steps aim to keep at most this share of the barrier, which is less than a cold run would dare.
+# After a change of limits, the predictor is cut short by the few bounds that must change sides, while the rest are
+# where they belong. So a bold step aims to keep at most this share of the barrier.
 _BOLD_CENTRING = 0.01
 # After a step shorter than this, the next one centres as usual.
 _BOLD_STEP = 0.3
+# Up to this looseness, the error is nearly all in the rows. After a change of costs, bold steps lose more than they win.
+_BOLD_LOOSENESS = 2.0
 
 
 class Centre(NamedTuple):
@@ -56,8 +58,13 @@ class Centre(NamedTuple):
     cold_share: float
 
 
-def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
-    """Replace the cold start in the slot "iterate", and return the barrier; None if the cold start is as good.
+class Near(NamedTuple):
+    barrier: float
+    bold: bool
+
+
+def move_near(newton: Newton, earlier: Point, cold: Sizes) -> Near | None:
+    """Replace the cold start in the slot "iterate". None means that the cold start is as good.
 
     `earlier` is the root's point in the user's model. The partitions have theirs in the slot "warm".
     """
@@ -68,18 +75,19 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> float | None:
     root = _reduced(newton.root, newton.slots, root)
     side = newton.round(_weigh_warm, root)
     _weigh(side, root, root_products(newton.root, root, side.totals))
-    centre, count, mean = _choose(side.totals, cold), side.totals["bounds"][0], None
+    centre, count, near = _choose(side.totals, cold), side.totals["bounds"][0], None
     if centre is not None:
         side = newton.round(_centre_warm, centre)
         _centre(side, centre)
         mean = float(side.totals["complementarity"] / count) if count else float(centre.barrier)
+        near = Near(mean, bool(centre.looseness < _BOLD_LOOSENESS))
     newton.engine.alias("earlier", None)
     del newton.slots["earlier"]
-    return mean
+    return near
 
 
 def most_centring(last_length: float) -> float:
-    """The largest share of the barrier that a step of a warm run aims to keep. The first has a `last_length` of 0."""
+    """The largest share of the barrier that a step of a bold run aims to keep. The first has a `last_length` of 0."""
     return 1.0 if 0 < last_length < _BOLD_STEP else _BOLD_CENTRING
 
 
