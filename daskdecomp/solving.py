@@ -24,11 +24,13 @@ from daskdecomp.run.subdividing import Subdivider, capacity_of
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.location import locate
 
+TOL = 1e-6
+
 
 def solve(
     problem: Problem,
     method: str = "auto",
-    tol: float = 1e-6,
+    tol: float = TOL,
     max_iter: int | None = None,
     time_limit: float | None = None,
     client: Any = None,
@@ -74,8 +76,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a daskdecomp.Problem, found {type(problem).__name__}")
-    if not 0 < _number(tol, "tol") < 1:
-        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    tol = checked_tol(tol)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, found {type(callback).__name__}")
     _check_warm_start(warm_start, problem)
@@ -111,10 +112,16 @@ def solve(
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
-        settings = Settings(float(tol), bool(textbook), presolve, analyses)
+        settings = Settings(tol, bool(textbook), presolve, analyses)
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
+
+
+def checked_tol(tol: Any) -> float:
+    if not 0 < _number(tol, "tol") < 1:
+        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    return float(tol)
 
 
 def _number(value: Any, name: str) -> float:

@@ -1,5 +1,6 @@
 """A Pyomo model as matrices."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,8 @@ class _Columns:
         return [self._places[id(variable)] for variable in variables]
 
 
-def translate(block: Any) -> Translation:
+def translate(block: Any, tol: float) -> Translation:
+    """A constraint whose variables are all fixed holds if it does so within `tol` of the size of its bound."""
     _refuse_unsupported(block)
     objectives = list(block.component_data_objects(pyo.Objective, active=True))
     if len(objectives) > 1:
@@ -56,7 +58,8 @@ def translate(block: Any) -> Translation:
         if not form.is_linear():
             raise IncompatibleModelError(f"the constraint {constraint.name} is not linear")
         rows.append((columns.of(form.linear_vars), form.linear_coefs))
-        ends.append(tuple(None if side is None else side - form.constant for side in (low, high)))
+        slack = 0.0 if form.linear_vars else tol
+        ends.append(tuple(None if side is None else _less(side, form.constant, slack) for side in (low, high)))
 
     variables, n = columns.variables, len(columns.variables)
     half = sp.csr_array((np.array(cost.quadratic_coefs, float), tuple(pairs.T)), shape=(n, n))
@@ -73,6 +76,10 @@ def translate(block: Any) -> Translation:
         row_names=LazyNames(len(rows), lambda i: constraints[i].name),
     )
     return Translation(model, variables, constraints, bool(objectives))
+
+
+def _less(side: float, constant: float, slack: float) -> float:
+    return 0.0 if math.isclose(side, constant, rel_tol=slack, abs_tol=slack) else side - constant
 
 
 def _refuse_unsupported(block: Any) -> None:

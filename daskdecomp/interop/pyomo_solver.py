@@ -20,6 +20,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from daskdecomp.interop.pyomo_model import Translation, translate
 from daskdecomp.result import Result
+from daskdecomp.solving import TOL, checked_tol
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
@@ -55,7 +56,7 @@ class PyomoSolver(SolverBase):
         config = self.config(value=settings, preserve_implicit=True)
         options = {"progress": bool(config.tee), "time_limit": config.time_limit} | self._options
         options |= tools.known(config.solver_options.value()) | given
-        translation = translate(model)
+        translation = translate(model, checked_tol(options.get("tol", TOL)))
         if objection := tools.integer_objection(translation.model, options):
             raise util.IncompatibleModelError(objection)
         StaleFlagManager.mark_all_as_stale()

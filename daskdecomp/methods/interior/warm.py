@@ -46,7 +46,7 @@ _LEAST = 1e-6
 _BOLD_CENTRING = 0.01
 # After a step shorter than this, the next one centres as usual.
 _BOLD_STEP = 0.3
-# Up to this looseness, the error is nearly all in the rows. After a change of costs, bold steps lose more than they win.
+# Up to this looseness, the error is nearly all in the rows. After a change of costs, bold steps do not pay.
 _BOLD_LOOSENESS = 2.0
 
 
