@@ -74,6 +74,10 @@ def changes(args, paths):
             print(f"{kind}: geometric mean of {len(found)} {np.exp(np.log(found).mean()):.2f}, most {max(found):.2f}")
 
 
+def clocks():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def sweep(args, paths):
     """Ten limits on the longest row that has only an upper bound, which in the pypsa-rts models is that on CO2.
 
@@ -84,21 +88,22 @@ def sweep(args, paths):
         row = int(np.argmax(np.diff(model.A.indptr) * np.isinf(model.row_lower)))
         ddc.solve(made(model), max_iter=2)  # loads the kernels
         print(f"{path.name}, row {model.row_names[row]}")
-        seconds, iterations, problem, warm = np.zeros(2), np.zeros(2, int), None, None
+        seconds, iterations, problem, warm = np.zeros((2, 2)), np.zeros(2, int), None, None
         for share in 1 - args.step * np.arange(10):
             upper = model.row_upper.copy()
             upper[row] *= share
-            started = time.perf_counter()
+            started = clocks()
             problem = problem or made(model)
             warm = ddc.solve(problem.updated(upper={row: upper[row]}), warm_start=warm)
-            between = time.perf_counter()
+            between = clocks()
             cold = ddc.solve(made(model, upper))
-            seconds += between - started, time.perf_counter() - between
+            seconds += between - started, clocks() - between
             iterations += warm.iterations, cold.iterations
             require_agreement(warm, cold)
             print(f"{share:6.2f} of the limit {warm.objective:14.6e} {warm.iterations:4} / {cold.iterations:3}")
-        print(f"{iterations[0]} / {iterations[1]} iterations; {seconds[0]:.1f} / {seconds[1]:.1f} s", end="")
-        print(f", {seconds[0] / seconds[1]:.2f} of the time", flush=True)
+        print(f"{iterations[0]} / {iterations[1]} iterations")
+        for clock, (swept, apart) in zip(("time", "CPU time"), seconds.T, strict=True):
+            print(f"{swept:.1f} / {apart:.1f} s, {swept / apart:.2f} of the {clock}", flush=True)
 
 
 if __name__ == "__main__":
