@@ -25,11 +25,13 @@ from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location, locate
 
+TOL = 1e-6
+
 
 def solve(
     problem: Problem,
     method: str = "auto",
-    tol: float = 1e-6,
+    tol: float = TOL,
     max_iter: int | None = None,
     time_limit: float | None = None,
     client: Any = None,
@@ -75,8 +77,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a daskdecomp.Problem, found {type(problem).__name__}")
-    if not 0 < _number(tol, "tol") < 1:
-        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    tol = checked_tol(tol)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, found {type(callback).__name__}")
     _check_warm_start(warm_start, problem)
@@ -113,7 +114,7 @@ def solve(
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
-        settings = Settings(float(tol), bool(textbook), presolve, analyses)
+        settings = Settings(tol, bool(textbook), presolve, analyses)
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
@@ -124,6 +125,12 @@ def _resumed_method(method: str, location: Location | None, traits: frozenset[st
     header = describe(location) if location is not None and isinstance(method, str) and method == "auto" else None
     saved = str((header or {}).get("method")).split(" ")[0]
     return saved if saved == "bosvs-accelerated" and "GroupL2" in traits else method
+
+
+def checked_tol(tol: Any) -> float:
+    if not 0 < _number(tol, "tol") < 1:
+        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    return float(tol)
 
 
 def _number(value: Any, name: str) -> float:
