@@ -12,6 +12,7 @@ import numpy as np
 from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
+from daskdecomp.engine.conversion import Conversion
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
@@ -134,13 +135,16 @@ class Problem:
         seed: int = 0,
         overwrite: bool = False,
         partition_size: int | str | None = None,
+        memory_limit: int | str | None = None,
     ) -> "Problem":
         """Read an MPS, QPS or LP file, or a two-stage SMPS core file, plain or compressed.
 
         `dec` is a block file; without one the structure is detected. Integer variables are refused unless
-        `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`.
+        `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`. An MPS or LP file is read
+        within `memory_limit`, as in `solve`: if it is too large for that, it goes to `store` or to a temporary one.
         """
-        return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size))
+        limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
+        return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size), limit=limit)
 
     @classmethod
     def _read(
@@ -152,6 +156,8 @@ class Problem:
         seed: int = 0,
         where: tuple[Any, bool, Any] = (None, False, None),
         detecting: bool = True,
+        limit: int | None = None,
+        scratch: str | None = None,
     ) -> "Problem":
         if is_smps(path):
             if dec is not None:
@@ -159,7 +165,17 @@ class Problem:
             return cls._build(_two_stage(path, scenarios, seed, relax_integers), *where)
         if scenarios is not None:
             raise InputError(f"{path}: scenarios applies to SMPS models only")
-        model = read_model(path)
+        with Conversion(path, limit, scratch) as conversion:
+            if (model := conversion.in_memory() if dec is None else read_model(path)) is None:
+
+                def build(packer: Packer) -> Catalog:
+                    taped = conversion.read()
+                    _refuse_integers(path, taped.integer, taped.column_names, relax_integers)
+                    return conversion.catalog(taped, packer)
+
+                return (
+                    cls._build_in_scratch(build, where[2], scratch) if where[0] is None else cls._build(build, *where)
+                )
         _refuse_integers(path, model.integer, model.column_names, relax_integers)
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
@@ -264,14 +280,15 @@ class Problem:
         location = locate(store)
         with new_generation(location, "problem", overwrite) as generation:
             sink = StoreSink(location, generation)
-            catalog = build(Packer(sink, partition_bytes=size))
-            sink.commit(catalog)
+            catalog = sink.commit(build(Packer(sink, partition_bytes=size)))
         return cls(catalog)
 
     @classmethod
-    def _build_in_scratch(cls, build: Callable[[Packer], Catalog], partition_size: Any) -> "Problem":
-        """Dask and Zarr arrays are not gathered in memory even without a store: they go to a temporary one."""
-        scratch = Scratch(None)
+    def _build_in_scratch(
+        cls, build: Callable[[Packer], Catalog], partition_size: Any, parent: str | None = None
+    ) -> "Problem":
+        """Without a store, Dask and Zarr arrays and large files go to a temporary one, and not into memory."""
+        scratch = Scratch(parent)
         if (client := active_client(None)) is not None:
             from daskdecomp.engine.cluster import workers_reach
 
@@ -332,7 +349,7 @@ def is_store(path: str | os.PathLike) -> bool:
 
 
 def _listed(names: Names | None, count: int) -> list[str] | None:
-    return None if names is None else [names.at(index) for index in range(count)]
+    return None if names is None else names.between(0, count)
 
 
 def _refuse_integers(path: Any, integer: np.ndarray | None, names: Any, relax: bool) -> None:

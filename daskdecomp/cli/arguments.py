@@ -47,6 +47,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     convert = _command(commands, "convert", "write a model file to a store")
     _reading(convert, "an MPS, QPS, LP or SMPS file, plain or compressed")
     convert.add_argument("store", metavar="STORE", help=_STORE)
+    _resources(convert)
     _overwriting(convert)
 
     summary = "write a seeded problem of any size to a store"
@@ -58,6 +59,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _reading(verify)
     verify.add_argument("result", metavar="RESULT", help="the .zarr store that solve --out wrote")
     verify.add_argument("--tol", type=float, help="the tolerance to hold it to (default: the result's own)")
+    _resources(verify)
     return parser.parse_args(argv)
 
 
@@ -97,6 +99,13 @@ def _reading(parser: argparse.ArgumentParser, what: str = _PROBLEM) -> Any:
     return group
 
 
+def _resources(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("resources")
+    group.add_argument("--memory-limit", metavar="SIZE", help="the most memory to use, such as 2GB")
+    group.add_argument("--scratch", metavar="DIRECTORY", help="where to keep what does not fit in memory")
+    return group
+
+
 def _solving(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solving").add_argument
     add("--method", default="auto", metavar="NAME", help="interior-point or another method (default: auto)")
@@ -108,10 +117,7 @@ def _solving(parser: argparse.ArgumentParser) -> None:
     add("--no-presolve", dest="presolve", action="store_false", help="iterate on every row and column as given")
     add("--textbook", action="store_true", help="follow the parameter rules of the method's paper")
 
-    group = parser.add_argument_group("resources")
-    group.add_argument("--memory-limit", metavar="SIZE", help="the most memory to use, such as 2GB")
-    group.add_argument("--scratch", metavar="DIRECTORY", help="where to keep what does not fit in memory")
-    cluster = group.add_mutually_exclusive_group()
+    cluster = _resources(parser).add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=whole, metavar="N", help="start N local processes (default: use threads)")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 

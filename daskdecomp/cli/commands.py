@@ -162,13 +162,15 @@ def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = Tru
         return
     if "seed" in options and "scenarios" not in options:
         raise InputError("--seed is the seed of a sample, so it needs --scenarios")
+    scratch = getattr(arguments, "scratch", None)
     with contextlib.ExitStack() as stack:
         # The workers of a cluster elsewhere may not see this machine's temporary directory.
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
-            store = stack.enter_context(_temporary_store(getattr(arguments, "scratch", None)))
+            store = stack.enter_context(_temporary_store(scratch))
+        limit = None if arguments.command == "inspect" else _memory_limit(arguments)  # that one only plans for it
         with activity(f"Reading {path}", not arguments.quiet):
             where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
-            problem = Problem._read(path, where=where, detecting=detecting, **options)
+            problem = Problem._read(path, where=where, detecting=detecting, limit=limit, scratch=scratch, **options)
         yield problem
 
 

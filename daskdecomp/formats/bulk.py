@@ -67,6 +67,12 @@ class Words(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
 
+    @classmethod
+    def of_lines(cls, data: bytes) -> "Words":
+        """Each line is a word."""
+        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == scanning.NEWLINE).astype(np.int32)
+        return cls(data, np.append(np.int32(0), ends + 1)[:-1], ends)
+
     @property
     def codes(self) -> np.ndarray:
         return np.frombuffer(self.data, np.uint8)
@@ -76,6 +82,9 @@ class Words(NamedTuple):
 
     def text(self, k: int) -> str:
         return self.data[self.starts[k] : self.ends[k]].decode()
+
+    def texts(self) -> list[str]:
+        return [self.data[p:q].decode() for p, q in zip(self.starts.tolist(), self.ends.tolist(), strict=True)]
 
     def line(self, k: int) -> tuple[int, str]:
         """Where the line of word k starts, and its text."""
@@ -137,8 +146,7 @@ class NameTable:
         return self._offsets.size - 1
 
     def __contains__(self, name: str) -> bool:
-        data = name.encode()
-        return bool(self.find(Words(data, *np.array([[0], [len(data)]], np.int32)))[0] >= 0)
+        return bool(self.find(Words.of_lines(f"{name}\n".encode()))[0] >= 0)
 
     def find(self, words: Words, add: bool = False) -> np.ndarray:
         """The number of each word, or -1 for one that is neither known nor to be added."""
@@ -163,6 +171,11 @@ class NameTable:
         """The names. Nothing can be found afterwards, which frees memory."""
         del self._slots
         return self.names
+
+
+def are_new(places: np.ndarray, known: int) -> np.ndarray:
+    """Which are the first mentions of names, of which there were `known` before."""
+    return places > np.maximum.accumulate(np.append(known - 1, places))[:-1]
 
 
 class BulkBounds:

@@ -13,7 +13,7 @@ from daskdecomp.formats.lp_bulk import read_lp_in_bulk
 from daskdecomp.formats.lp_model import AFTER_END, REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
 from daskdecomp.formats.lp_tokens import END_OF_FILE, OPERATORS, SECTIONS, Tokens, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE, USER_CUTS
-from daskdecomp.formats.text import Numbers, Refusal, Source, as_bound, check_count, heeding
+from daskdecomp.formats.text import Excerpt, Numbers, Refusal, Source, as_bound, check_count, heeding
 from daskdecomp.model.flat import FlatModel
 
 _ROW_KINDS = {"<=": "L", ">=": "G", "=": "E"}
@@ -26,12 +26,12 @@ def read_lp(path: Path) -> FlatModel:
     return if_large_and_usual(path, read_lp_in_bulk) or read_lp_by_line(path)
 
 
-def read_lp_by_line(path: Path) -> FlatModel:
+def read_lp_by_line(path: Path, excerpt: Excerpt | None = None) -> FlatModel:
     """Signs inside a word are operators, or in a file of Gurobi's part of a name.
 
     Where that fails on such a word the other reading is tried. If both fail, the one that read further is right.
     """
-    spaced, first, second = written_by_gurobi(path), Source(path), Source(path)
+    spaced, first, second = written_by_gurobi(path), Source(path).showing(excerpt), Source(path).showing(excerpt)
     parser = None
     try:
         with first:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.formats import bulk, scanning
-from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Scratch, Words, as_bounds, as_bytes, require
+from daskdecomp.formats.bulk import BulkBounds, NameTable, Pile, Scratch, Words, are_new, as_bounds, as_bytes, require
 from daskdecomp.formats.lp_model import AFTER_END, REPEATED_LABEL, UNUSED_COLUMN, Columns, Objective, Rows, build_model
 from daskdecomp.formats.lp_tokens import SECTIONS, check_name, written_by_gurobi
 from daskdecomp.formats.mps_sections import MAXIMIZE
@@ -21,17 +21,17 @@ from daskdecomp.formats.text import Source, check_count
 from daskdecomp.model.flat import FlatModel
 from daskdecomp.runtime.watch import heed
 
-_INFINITY, _FREE, _LABEL, _KEYWORD = b"ifLK"
+_INFINITY, _FREE, LABEL, _KEYWORD = b"ifLK"
 _WORDS = {
     **{word: "K" for header in SECTIONS for word in (header.split()[0], header.split("-")[0].split()[0])},
     **{"inf": "i", "infinity": "i", "free": "f", "nan": "?"},
 }
-_KEYWORDS = np.array(
+KEYWORDS = np.array(
     [list((word.ljust(scanning.LONGEST_KEYWORD + 1, "\0") + kind).encode()) for word, kind in _WORDS.items()], np.uint8
 )
 
 
-def _pattern(text: str) -> re.Pattern[bytes]:
+def pattern(text: str) -> re.Pattern[bytes]:
     parts = {
         "TERM": r"(?: n?x | n | \[ (?: [+-]? PRODUCT (?: [+-] PRODUCT )*+ )? \] /n )",
         "PRODUCT": r"n?x (?: \^n | \*x )",
@@ -43,23 +43,23 @@ def _pattern(text: str) -> re.Pattern[bytes]:
     return re.compile(text.encode(), re.VERBOSE)
 
 
-_OBJECTIVE = _pattern(r"(?: L: )? (?: [+-]? TERM (?: [+-] TERM )*+ )?")
-_ROWS = _pattern(r"(?: (?: (?: L: )? (?: SUM [<=>] | LIMIT < SUM < | LIMIT > SUM > ) | L: [<=>] ) LIMIT )*+")
-_BOUNDS = _pattern(r"(?: \n (?: LIMIT (?: <x (?: < LIMIT )? | >x (?: > LIMIT )? | =x ) | x [<=>] LIMIT | xf ) )*+")
+_OBJECTIVE = pattern(r"(?: L: )? (?: [+-]? TERM (?: [+-] TERM )*+ )?")
+_ROWS = pattern(r"(?: (?: (?: L: )? (?: SUM [<=>] | LIMIT < SUM < | LIMIT > SUM > ) | L: [<=>] ) LIMIT )*+")
+_BOUNDS = pattern(r"(?: \n (?: LIMIT (?: <x (?: < LIMIT )? | >x (?: > LIMIT )? | =x ) | x [<=>] LIMIT | xf ) )*+")
 
 
 def read_lp_in_bulk(path: Path) -> FlatModel:
     with Source(path, bulk.CHUNK) as source:
-        return _Parser(source, written_by_gurobi(path)).parse()
+        return BulkParser(source, written_by_gurobi(path)).parse()
 
 
-class _Tokens(NamedTuple):
+class Tokens(NamedTuple):
     kinds: np.ndarray
     values: np.ndarray  # of a number, or the place of a column or a label
     leading: np.ndarray  # whether it starts a line
 
-    def take(self, which: slice) -> "_Tokens":
-        return _Tokens(self.kinds[which], self.values[which], self.leading[which])
+    def take(self, which: slice) -> "Tokens":
+        return Tokens(self.kinds[which], self.values[which], self.leading[which])
 
     def before(self, places: np.ndarray) -> np.ndarray:
         """The kinds of the tokens before these, with 0 before the first."""
@@ -107,14 +107,14 @@ def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return keys[new], totals
 
 
-class _Parser:
+class BulkParser:
     def __init__(self, source: Source, spaced: bool) -> None:
         self.source, self.spaced = source, spaced
         self.scratch = Scratch(3)
         self.section: str | None = None
         self.maximize, self.notes_line = False, 0
         self.objective: Objective
-        self.pending: list[_Tokens] = []  # of an objective or a row that goes on in the next text
+        self.pending: list[Tokens] = []  # of an objective or a row that goes on in the next text
         self.columns, self.labels = NameTable(), NameTable()
         self.starts, self.indices, self.values = Pile(np.int32), Pile(np.int32), Pile(np.float64)
         self.lower, self.upper, self.label_places = Pile(np.float64), Pile(np.float64), Pile(np.int32)
@@ -125,24 +125,27 @@ class _Parser:
     def parse(self) -> FlatModel:
         for text in self.source.texts:
             self._read_text(as_bytes(text), self.source.lines_before + 1)
-        require(self.section == "end")
-        if self.notes_line:
-            self.source.warn(AFTER_END, line=self.notes_line)
+        self._finish()
         matrix = self.starts.array, self.indices.array, self.values.array
         rows = Rows(*matrix, self.lower.array, self.upper.array, self.labels.close(), self.label_places.array)
         bounds = self.bounds.stated(len(self.columns))
         columns = Columns(self.columns.close(), bounds, self.listed["integers"].array, self.listed["binaries"].array)
         return build_model(self.source, self.objective, rows, columns)
 
-    def _read_text(self, data: bytes, line: int) -> None:
+    def _finish(self) -> None:
+        require(self.section == "end")
+        if self.notes_line:
+            self.source.warn(AFTER_END, line=self.notes_line)
+
+    def _read_text(self, data: bytes, line: int, starts_line: bool = True) -> None:
         kinds, (starts, ends, lines) = np.empty(len(data), np.uint8), self.scratch.rows(len(data))
         codes = np.frombuffer(data, np.uint8)
-        count = scanning.split_tokens(codes, self.spaced, _KEYWORDS, kinds, starts, ends, lines)
+        count = scanning.split_tokens(codes, self.spaced, KEYWORDS, kinds, starts, ends, lines)
         kinds, lines, words = kinds[:count], np.int64(line) + lines[:count], Words(data, starts[:count], ends[:count])
-        tokens = _Tokens(kinds, np.full(count, math.inf), np.append(True, lines[1:] > lines[:-1])[:count])
+        tokens = Tokens(kinds, np.full(count, math.inf), np.append(starts_line, lines[1:] > lines[:-1])[:count])
         labels = np.flatnonzero((kinds[1:] == COLON) & ~tokens.leading[1:])
         require(not kinds[labels].tobytes().translate(None, b"xKif"))
-        kinds[labels] = _LABEL
+        kinds[labels] = LABEL
         start = 0
         if self.section is None and count:
             require(words.text(0).upper() in MAXIMIZE)
@@ -162,11 +165,11 @@ class _Parser:
         require(not any(tokens.kinds.size for tokens in self.pending))
         self.section = SECTIONS[header]
 
-    def _take_pending(self) -> _Tokens:
+    def _take_pending(self) -> Tokens:
         pending, self.pending = self.pending, []
-        return _Tokens(*map(np.concatenate, zip(*pending, strict=True)))
+        return Tokens(*map(np.concatenate, zip(*pending, strict=True)))
 
-    def _read_part(self, tokens: _Tokens, words: Words, lines: np.ndarray) -> None:
+    def _read_part(self, tokens: Tokens, words: Words, lines: np.ndarray) -> None:
         """Tokens of one section."""
         if not tokens.kinds.size and self.section != "objective":
             return
@@ -192,26 +195,26 @@ class _Parser:
             require(self.section in self.listed and (tokens.kinds == NAME).all())
             self.listed[str(self.section)].extend(tokens.values)
 
-    def _find_columns(self, tokens: _Tokens, words: Words, lines: np.ndarray) -> None:
+    def _find_columns(self, tokens: Tokens, words: Words, lines: np.ndarray) -> None:
         names, known = np.flatnonzero(tokens.kinds == NAME), len(self.columns)
         tokens.values[names] = places = self.columns.find(words.take(names), add=True)
         check_count(len(self.columns), "columns")
         unused = self.section not in ("objective", "rows")
         if unused or self.spaced:
-            new_lines = lines[names[_are_new(places, known)]].tolist()
-            for name, line in zip(self.columns.names[known:], new_lines, strict=True):
+            new = names[are_new(places, known)]
+            for name, line in zip(words.take(new).texts(), lines[new].tolist(), strict=True):
                 if unused:
                     self.source.warn(UNUSED_COLUMN, name, line)
                 if self.spaced:
                     check_name(self.source, name, line)
 
-    def _find_labels(self, tokens: _Tokens, words: Words, lines: np.ndarray) -> None:
-        labels, known = np.flatnonzero(tokens.kinds == _LABEL), len(self.labels)
+    def _find_labels(self, tokens: Tokens, words: Words, lines: np.ndarray) -> None:
+        labels, known = np.flatnonzero(tokens.kinds == LABEL), len(self.labels)
         tokens.values[labels] = places = self.labels.find(words.take(labels), add=True)
-        for k in labels[~_are_new(places, known)].tolist():
+        for k in labels[~are_new(places, known)].tolist():
             self.source.warn(REPEATED_LABEL, words.text(k), int(lines[k]))
 
-    def _read_objective(self, tokens: _Tokens) -> None:
+    def _read_objective(self, tokens: Tokens) -> None:
         kinds, n = tokens.kinds, len(self.columns)
         require(_OBJECTIVE.fullmatch(kinds.tobytes()) is not None)
         require(np.isfinite(tokens.values[kinds == NUMBER]))
@@ -237,7 +240,7 @@ class _Parser:
         places, values = np.hstack([places, places[::-1, mirrored]]), np.append(values, values[mirrored])
         self.objective = Objective(self.maximize, columns, costs, float(offset), places, values)
 
-    def _read_rows(self, tokens: _Tokens) -> None:
+    def _read_rows(self, tokens: Tokens) -> None:
         """Read the rows that are complete, and keep the rest for the next text."""
         size = match.end() if (match := _ROWS.match(tokens.kinds.tobytes())) else 0
         tokens, rest = tokens.take(slice(size)), tokens.take(slice(size, None))
@@ -252,7 +255,7 @@ class _Parser:
         require((lower != math.inf) & (upper != -math.inf))
         self.lower.extend(np.where(np.isnan(lower), -math.inf, lower))
         self.upper.extend(np.where(np.isnan(upper), math.inf, upper))
-        self.label_places.extend(np.where(tokens.kinds[starts] == _LABEL, tokens.values[starts], -1))
+        self.label_places.extend(np.where(tokens.kinds[starts] == LABEL, tokens.values[starts], -1))
 
         tokens.kinds[ends[right]] = 0  # or a limit would pass for a coefficient of the next row
         names = np.flatnonzero(tokens.kinds == NAME)
@@ -265,7 +268,7 @@ class _Parser:
         self.indices.extend(columns)
         self.values.extend(values)
 
-    def _read_bounds(self, tokens: _Tokens, lines: np.ndarray) -> None:
+    def _read_bounds(self, tokens: Tokens, lines: np.ndarray) -> None:
         by_line = np.insert(tokens.kinds, np.flatnonzero(tokens.leading), scanning.NEWLINE)
         require(_BOUNDS.fullmatch(by_line.tobytes()) is not None)
         owners, names = np.cumsum(tokens.leading) - 1, np.flatnonzero(tokens.kinds == NAME)
@@ -274,8 +277,3 @@ class _Parser:
         free = owners[tokens.kinds == _FREE]
         lower[free], upper[free] = -math.inf, math.inf
         self.bounds.add(len(self.columns), tokens.values[names].astype(np.int64), lower, upper, lines[names])
-
-
-def _are_new(places: np.ndarray, known: int) -> np.ndarray:
-    """Which are the first mentions of names, of which there were `known` before."""
-    return places > np.maximum.accumulate(np.append(known - 1, places))[:-1]

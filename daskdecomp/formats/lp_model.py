@@ -1,7 +1,7 @@
 """What the two LP parsers share: the model that their findings make."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +54,7 @@ def build_model(source: Source, objective: Objective, rows: Rows, columns: Colum
     c[objective.columns] = objective.costs
     kept = objective.hessian != 0
     Q = sp.csr_array((objective.hessian[kept], objective.places[:, kept]), shape=(n, n)) if kept.any() else None
-    lower, upper = or_default(columns.bounds.lower, 0.0), or_default(columns.bounds.upper, math.inf)
-    for column, line in heeding(columns.bounds.below_default.items()):
-        message = "{} has a negative upper bound, and its lower bound stays 0; write -inf <= to release it"
-        source.warn(message, columns.names[column], line)
-    lower[columns.binaries] = np.maximum(lower[columns.binaries], 0.0)
-    upper[columns.binaries] = np.minimum(upper[columns.binaries], 1.0)
-    integer = np.zeros(n, dtype=bool)
-    integer[columns.integers] = integer[columns.binaries] = True
+    lower, upper, integer = column_limits(source, columns)
     return FlatModel(
         c=c,
         A=A,
@@ -78,6 +71,19 @@ def build_model(source: Source, objective: Objective, rows: Rows, columns: Colum
     )
 
 
+def column_limits(source: Source, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower and upper bounds, and which columns are integer."""
+    lower, upper = or_default(columns.bounds.lower, 0.0), or_default(columns.bounds.upper, math.inf)
+    for column, line in heeding(columns.bounds.below_default.items()):
+        message = "{} has a negative upper bound, and its lower bound stays 0; write -inf <= to release it"
+        source.warn(message, columns.names[column], line)
+    lower[columns.binaries] = np.maximum(lower[columns.binaries], 0.0)
+    upper[columns.binaries] = np.minimum(upper[columns.binaries], 1.0)
+    integer = np.zeros(lower.size, dtype=bool)
+    integer[columns.integers] = integer[columns.binaries] = True
+    return lower, upper, integer
+
+
 def _row_names(labels: Sequence[str], places: np.ndarray) -> Sequence[str]:
     """Names that differ. A row with no label is R and its number, which is also added to a label used before."""
     if len(labels) == len(places):
@@ -88,8 +94,13 @@ def _row_names(labels: Sequence[str], places: np.ndarray) -> Sequence[str]:
         if place == seen:
             name, seen = labels[place], seen + 1
         else:
-            name = f"R{number}" if place < 0 else f"{labels[place]}_R{number}"
-            while name in taken:
-                name += "_"
+            name = made_name(None if place < 0 else labels[place], number, taken)
         names.append(name)
     return names
+
+
+def made_name(label: str | None, number: int, taken: Container[str]) -> str:
+    name = f"R{number}" if label is None else f"{label}_R{number}"
+    while name in taken:
+        name += "_"
+    return name

@@ -13,15 +13,15 @@ from daskdecomp.formats.bulk import if_large_and_usual
 from daskdecomp.formats.mps_bulk import read_mps_in_bulk
 from daskdecomp.formats.mps_sections import KEYWORDS, Contents, MpsFile, Sections
 from daskdecomp.formats.records import Records, Sets, parse_records, wrong_fields
-from daskdecomp.formats.text import Numbers, Refusal, check_count, heeding, quote
+from daskdecomp.formats.text import Excerpt, Numbers, Refusal, check_count, heeding, quote
 
 
 def read_mps(path: Path) -> MpsFile:
     return if_large_and_usual(path, read_mps_in_bulk) or read_mps_by_line(path)
 
 
-def read_mps_by_line(path: Path) -> MpsFile:
-    return parse_records(path, KEYWORDS, lambda records: _Parser(records).parse())
+def read_mps_by_line(path: Path, excerpt: Excerpt | None = None) -> MpsFile:
+    return parse_records(path, KEYWORDS, lambda records: _Parser(records.showing(excerpt)).parse())
 
 
 class _Parser(Sections):

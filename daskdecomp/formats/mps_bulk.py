@@ -16,13 +16,13 @@ from daskdecomp.formats.records import Records
 from daskdecomp.formats.text import CACHED_NUMBERS, check_count, heeding
 from daskdecomp.runtime.watch import heed
 
-_FREE, _LESS, _GREATER = b"NLG"
+FREE, _LESS, _GREATER = b"NLG"
 _SHORTEST_KEYWORD = min(map(len, KEYWORDS))
 
 
 def read_mps_in_bulk(path: Path) -> MpsFile:
-    with _Records(path) as records:
-        return _Parser(records).parse()
+    with BulkRecords(path) as records:
+        return BulkParser(records).parse()
 
 
 class _Lines(NamedTuple):
@@ -52,7 +52,7 @@ class _Lines(NamedTuple):
         return lines, self.words.take(names), self.words.take(names + 1)
 
 
-class _Records(Records):
+class BulkRecords(Records):
     """Headers are read as lines, and the data between them by `batches`, from the same text."""
 
     def __init__(self, path: Path) -> None:
@@ -112,10 +112,10 @@ def _known(table: NameTable, words: Words) -> np.ndarray:
     return places
 
 
-class _Parser(Sections):
-    records: _Records
+class BulkParser(Sections):
+    records: BulkRecords
 
-    def __init__(self, records: _Records) -> None:
+    def __init__(self, records: BulkRecords) -> None:
         super().__init__(records)
         self.rows, self.columns = NameTable(), NameTable()
         self.kinds, self.integer = Pile(np.uint8), Pile(np.int64)
@@ -137,7 +137,7 @@ class _Parser(Sections):
             check_count(self.kinds.size, "rows")
 
     def _free_rows(self) -> list[str]:
-        free = np.flatnonzero(self.kinds.array == _FREE).tolist()
+        free = np.flatnonzero(self.kinds.array == FREE).tolist()
         names = self.rows.names
         return [names[row] for row in heeding(free)]
 
@@ -155,6 +155,18 @@ class _Parser(Sections):
     def _read_columns(self) -> None:
         self.sides = {section: np.full(len(self.rows), math.nan) for section in ("RHS", "RANGES")}
         starts, indices, values = Pile(np.int32), Pile(np.int32), Pile(np.float64)
+        for new, counts, rows, numbers in self._column_batches():
+            check_count(values.size + rows.size, "entries")
+            starts.extend((values.size + np.cumsum(counts) - counts)[new])
+            indices.extend(rows)
+            values.extend(numbers)
+        starts.extend([values.size])
+        shape = len(self.rows), len(self.columns)
+        self.matrix = sp.csc_array((values.array, indices.array, starts.array), shape=shape).tocsr()
+        require(self.matrix.has_canonical_format)  # no entry is given twice
+
+    def _column_batches(self) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each line, whether it starts a column and its count of entries; for each entry, its row and value."""
         last, after_marker = -1, False
         for lines in self.records.batches():
             owners, names, numbers = lines.pairs(1)
@@ -170,15 +182,11 @@ class _Parser(Sections):
             require(steps >= follows[:-1][~markers])  # a column's lines follow one another, with no marker between
             new, counts = steps > 0, lines.counts // 2
             marked = new & integer[~markers]
-            self.marked.update(zip(columns[marked].tolist(), lines.numbers[marked].tolist(), strict=True))
-            check_count(values.size + int(counts.sum()), "entries")
-            starts.extend((values.size + np.cumsum(counts) - counts)[new])
-            indices.extend(rows[entries])
-            values.extend(self._finite(numbers.take(entries)))
-        starts.extend([values.size])
-        shape = len(self.rows), len(self.columns)
-        self.matrix = sp.csc_array((values.array, indices.array, starts.array), shape=shape).tocsr()
-        require(self.matrix.has_canonical_format)  # no entry is given twice
+            self._mark(columns[marked], lines.numbers[marked])
+            yield new, counts, rows[entries], self._finite(numbers.take(entries))
+
+    def _mark(self, columns: np.ndarray, lines: np.ndarray) -> None:
+        self.marked.update(zip(columns.tolist(), lines.tolist(), strict=True))
 
     def _between_markers(self, lines: _Lines, markers: np.ndarray) -> np.ndarray:
         """Which lines are of integer columns. `markers` are those that name no row."""
@@ -198,19 +206,23 @@ class _Parser(Sections):
         return int(named[0])
 
     def _read_sides(self, section: str) -> None:
+        for rows, values in self._side_batches(section):
+            set_once(self.sides[section], rows, values)
+        require(np.isnan(self.sides["RANGES"][np.isinf(self.sides["RHS"])]))
+
+    def _side_batches(self, section: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for lines in self.records.batches():
             _, names, numbers = lines.pairs(self._set_fields(section, lines, lines.counts % 2 == 1, 0))
             rows, values = _known(self.rows, names), as_bounds(numbers.numbers())
             kinds = self.kinds.array[rows]
-            free = np.flatnonzero(kinds == _FREE)
+            free = np.flatnonzero(kinds == FREE)
             require(section == "RHS" or not free.size)
             for k in free.tolist():
                 if names.text(k) == self.objective:
                     values[k] = self.numbers[numbers.text(k)]
             if section == "RHS":
-                require(np.isfinite(values) | (kinds == _FREE) | (kinds == np.where(values > 0, _LESS, _GREATER)))
-            set_once(self.sides[section], rows, values)
-        require(np.isnan(self.sides["RANGES"][np.isinf(self.sides["RHS"])]))
+                require(np.isfinite(values) | (kinds == FREE) | (kinds == np.where(values > 0, _LESS, _GREATER)))
+            yield rows, values
 
     def _read_bounds(self) -> None:
         for lines in self.records.batches():
@@ -229,13 +241,16 @@ class _Parser(Sections):
             self.bounds.add(len(self.columns), columns, lower, upper, lines.numbers)
             self.integer.extend(columns[of_kind["BV"] | of_kind["LI"] | of_kind["UI"]])
 
-    def _read_triangle(self, keyword: str) -> sp.csr_array:
-        firsts, seconds, entries = Pile(np.int64), Pile(np.int64), Pile(np.float64)
+    def _quadratic_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for lines in self.records.batches():
             owners, names, numbers = lines.pairs(1)
-            firsts.extend(_known(self.columns, lines.field(0))[owners])
-            seconds.extend(_known(self.columns, names))
-            entries.extend(self._finite(numbers))
+            yield _known(self.columns, lines.field(0))[owners], _known(self.columns, names), self._finite(numbers)
+
+    def _read_triangle(self, keyword: str) -> sp.csr_array:
+        piles = firsts, seconds, entries = Pile(np.int64), Pile(np.int64), Pile(np.float64)
+        for batch in self._quadratic_batches():
+            for pile, part in zip(piles, batch, strict=True):
+                pile.extend(part)
             check_count(entries.size, "entries")
         i, j, values, n = firsts.array, seconds.array, entries.array, len(self.columns)
         if keyword == "QUADOBJ":

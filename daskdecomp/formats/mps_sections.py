@@ -22,8 +22,8 @@ MAXIMIZE = {
     **dict.fromkeys(("MAX", "MAXIMIZE", "MAXIMISE", "MAXIMUM"), True),
     **dict.fromkeys(("MIN", "MINIMIZE", "MINIMISE", "MINIMUM"), False),
 }
-_SYNONYMS = {"OBJSENS": "OBJSENSE", "QUADS": "QUADOBJ", "HESSIAN": "QUADOBJ"}
-_QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
+SYNONYMS = {"OBJSENS": "OBJSENSE", "QUADS": "QUADOBJ", "HESSIAN": "QUADOBJ"}
+QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _UNSUPPORTED = {
     "SOS": "special ordered sets",
     "SETS": "special ordered sets",
@@ -37,8 +37,8 @@ USER_CUTS = "user cuts are read as ordinary rows, which may tighten the relaxati
 _PULP_4_NUMBER = re.compile(r"-?\d\.\d{12}e(\d+|-\d)")
 _MORE_ROWS = ("LAZYCONS", "USERCUTS")
 _LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", *_MORE_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS")
-_APPENDIX = frozenset({*_QUADRATIC, "QUADS", "HESSIAN", "QCMATRIX"})
-KEYWORDS = frozenset({*_LINEAR, *_QUADRATIC, *_SYNONYMS, *_UNSUPPORTED})
+_APPENDIX = frozenset({*QUADRATIC, "QUADS", "HESSIAN", "QCMATRIX"})
+KEYWORDS = frozenset({*_LINEAR, *QUADRATIC, *SYNONYMS, *_UNSUPPORTED})
 
 
 @dataclass(frozen=True)
@@ -117,9 +117,13 @@ class Sections(ABC):
     def _contents(self) -> Contents: ...
 
     def parse(self) -> MpsFile:
+        self._read_sections()
+        return self._build(self._contents())
+
+    def _read_sections(self) -> None:
         seen: set[str] = set()
         for keyword, words in self.records.sections(_APPENDIX):
-            keyword = _SYNONYMS.get(keyword, keyword)
+            keyword = SYNONYMS.get(keyword, keyword)
             if keyword in _UNSUPPORTED:
                 line = self.records.line
                 if next(self.records.body(), None):
@@ -139,7 +143,6 @@ class Sections(ABC):
             self._read_section(keyword, words)
         if "COLUMNS" not in seen:
             raise Refusal("the file has no COLUMNS section")
-        return self._build(self._contents())
 
     def _read_section(self, keyword: str, words: list[str]) -> None:
         if keyword == "OBJSENSE":
@@ -158,7 +161,7 @@ class Sections(ABC):
             self._read_sides(keyword)
         elif keyword == "BOUNDS":
             self._read_bounds()
-        elif keyword in _QUADRATIC:
+        elif keyword in QUADRATIC:
             self._read_quadratic(keyword, words)
 
     def _single_value(self, keyword: str, words: list[str]) -> str:
@@ -195,19 +198,20 @@ class Sections(ABC):
         heed("reading")
         self.Q = sp.csr_array(half + (sp.triu(half, 1) + sp.tril(half, -1)).T)
 
-    def _column_bounds(self, contents: Contents) -> tuple[np.ndarray, np.ndarray]:
-        stated, names = contents.bounds, contents.column_names
+    def _column_bounds(
+        self, stated: StatedBounds, names: Sequence[str], marked_lines: dict[int, int]
+    ) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = or_default(stated.lower, 0.0), or_default(stated.upper, math.inf)
         for column, line in heeding(stated.below_default.items()):
             lower[column] = -math.inf
             message = "{} has a negative upper bound and no lower bound, which is taken as -inf; some readers keep 0"
             self.records.warn(message, names[column], line)
-        marked = np.fromiter(contents.marked, np.int64)
+        marked = np.fromiter(marked_lines, np.int64)
         unbounded = marked[np.isnan(stated.lower[marked]) & np.isnan(stated.upper[marked])]
         upper[unbounded] = 1.0
         for column in heeding(unbounded.tolist()):
             message = "integer column {} has no bounds, which are taken as [0, 1]; some readers take [0, inf)"
-            self.records.warn(message, names[column], contents.marked[column])
+            self.records.warn(message, names[column], marked_lines[column])
         return lower, upper
 
     def _oriented(self, c: np.ndarray) -> tuple[bool, np.ndarray]:
@@ -233,7 +237,7 @@ class Sections(ABC):
         free = {row_names[row]: row for row in heeding(np.flatnonzero(kinds == "N").tolist())}
         rhs, ranges = contents.rhs[kept], contents.ranges[kept]
         row_lower, row_upper = row_sides(kinds[kept], rhs, ranges)
-        lower, upper = self._column_bounds(contents)
+        lower, upper = self._column_bounds(contents.bounds, contents.column_names, contents.marked)
         integer = np.zeros(n, dtype=bool)
         integer[list(contents.marked)] = integer[contents.integer] = True
         c, offset = np.zeros(n), 0.0

@@ -33,7 +33,11 @@ def read_model(path: str | os.PathLike[str]) -> FlatModel:
         If the file is malformed, cut short or uses an unsupported feature. The message names the line.
     """
     file = as_path(path)
-    return read_lp(file) if (_format(file) or split_name(file)[1]) == ".lp" else read_mps(file).model
+    return read_lp(file) if is_lp(file) else read_mps(file).model
+
+
+def is_lp(path: Path) -> bool:
+    return (_format(path) or split_name(path)[1]) == ".lp"
 
 
 def is_smps(path: str | os.PathLike[str]) -> bool:

@@ -18,9 +18,9 @@ class Records(Source):
         self.fixed = fixed
         self.is_name: Callable[[str], bool] = lambda word: False  # as against a comment, for words that start with $
         self.sense_comment: tuple[int, str] | None = None
-        self._keywords = {*keywords, "ENDATA"}
+        self.keywords = {*keywords, "ENDATA"}
         self._header: list[str] | None = None
-        self._started = False
+        self.started = False
 
     def sections(self, appendix: Collection[str] = ()) -> Iterator[tuple[str, list[str]]]:
         """Each section's keyword and the words after it. The caller takes its lines from `body`.
@@ -34,7 +34,7 @@ class Records(Source):
             if self._header is None:
                 raise Refusal("the file ends without ENDATA, so it may be cut short")
             (keyword, *words), self._header = self._header, None
-            self._started = True
+            self.started = True
             if keyword.upper() != "ENDATA":
                 yield keyword.upper(), self._uncommented(words, 1 if keyword.upper() == "OBJNAME" else 0)
             elif not self._resumes(appendix):
@@ -61,7 +61,7 @@ class Records(Source):
 
     def body(self) -> Iterator[list[str]]:
         """The fields of each line up to the next header. Only a fixed-format name can be empty."""
-        plain = self._started and not self.fixed
+        plain = self.started and not self.fixed
         for number, text in self.lines:
             self.line = number
             fields = text.split()
@@ -70,7 +70,7 @@ class Records(Source):
             elif not fields:
                 continue
             elif text[0] == "*" or fields[0] == "*":
-                if text.startswith("*SENSE:") and not self._started:
+                if text.startswith("*SENSE:") and not self.started:
                     self.sense_comment = (self.line, text[7:].strip())
             elif self.is_header(text, fields):
                 self._header = fields
@@ -88,10 +88,10 @@ class Records(Source):
     def is_header(self, text: str, fields: list[str]) -> bool:
         """Free format allows indented headers and unindented data, where RHS is also the usual name of a set."""
         keyword = fields[0].upper()
-        if keyword not in self._keywords:
+        if keyword not in self.keywords:
             return False
         fields = self._uncommented(fields, 1)
-        if len(fields) == 1 or not self._started:
+        if len(fields) == 1 or not self.started:
             return True
         if text[0].isspace():
             return len(fields) == 2 and keyword.startswith("OBJSENS")

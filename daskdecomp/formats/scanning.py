@@ -24,7 +24,7 @@ _FNV_PRIME = np.uint64(0x100000001B3)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _HASH_SHIFT = np.uint64(33)  # leaves 31 bits
 _LOW_HALF = 2**32 - 1
-_AHEAD = 16  # words; enough for a slot to arrive from memory before its turn
+AHEAD = 16  # words; enough for a slot to arrive from memory before its turn
 
 
 def _fetch(context: Any, pointer: Any) -> Any:
@@ -40,7 +40,7 @@ def _fetch(context: Any, pointer: Any) -> Any:
     return types.none(pointer), generate
 
 
-_prefetch: Any = intrinsic(_fetch)
+prefetch: Any = intrinsic(_fetch)
 
 
 @exact_inline_kernel
@@ -286,7 +286,7 @@ def find_names(
     for k in range(starts.size):
         start, size, code = starts[k], ends[k] - starts[k], places[k]
         slot, place = code & mask, -1
-        _prefetch(at(slots, places[min(k + _AHEAD, starts.size - 1)] & mask))
+        prefetch(at(slots, places[min(k + AHEAD, starts.size - 1)] & mask))
         while place < 0 and slots[slot] != 0:
             if slots[slot] >> 32 == code:
                 other = (slots[slot] & _LOW_HALF) - 1

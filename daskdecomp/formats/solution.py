@@ -33,8 +33,9 @@ def named_duals(catalog: Catalog, duals: Reader) -> Iterator[tuple[str, float]]:
 
 def _named(names: Names | None, prefix: str, size: int, read: Reader) -> Iterator[tuple[str, float]]:
     for start in range(0, size, _BATCH):
-        for index, value in enumerate(read(start, min(start + _BATCH, size)).tolist(), start):
-            yield f"{prefix}{index}" if names is None else names.at(index), value
+        stop = min(start + _BATCH, size)
+        labels = (f"{prefix}{index}" for index in range(start, stop)) if names is None else names.between(start, stop)
+        yield from zip(labels, read(start, stop).tolist(), strict=True)
 
 
 def write_csv(path: str | os.PathLike, heading: str, entries: Iterable[tuple[str, float]]) -> None:

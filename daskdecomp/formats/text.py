@@ -11,8 +11,9 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
@@ -58,6 +59,23 @@ class Refusal(Exception):
         self.line = line
 
 
+class TooLong(Exception):
+    """A file has more text than `at_most` allows."""
+
+
+_allowed: ContextVar[float] = ContextVar("allowed characters", default=math.inf)
+
+
+@contextmanager
+def at_most(characters: float) -> Iterator[None]:
+    """Give up any file that turns out to be longer."""
+    token = _allowed.set(characters)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
 class Source:
     """An open text file, as a context in which a `Refusal` becomes an InputError with its place.
 
@@ -90,18 +108,25 @@ class Source:
                 others = f" (and {count - 1} more like it)" if count > 1 else ""
                 warnings.warn(f"{self.path}, line {line}: {message.format(name)}{others}", stacklevel=_caller_level())
 
+    def showing(self, excerpt: "Excerpt | None") -> Self:
+        """This source, with `lines` that are an excerpt of it."""
+        self.lines = self.lines if excerpt is None else excerpt(self)
+        return self
+
     def warn(self, message: str, name: str = "", line: int | None = None) -> None:
         """Note a doubt, once for each message. `{}` in the message stands for the quoted name."""
         line, name, count = self._warnings.get(message, (line or self.line, quote(name), 0))
         self._warnings[message] = (line, name, count + 1)
 
     def _texts(self, size: int) -> Iterator[str]:
-        done = length = 0
+        done, length, allowed = 0, 0, _allowed.get()
         unfinished: list[str] = []  # the pieces of a line that spans chunks
         try:
             stream = self._open()
             while chunk := stream.read(size):
                 heed("reading")
+                if (allowed := allowed - len(chunk)) < 0:
+                    raise TooLong
                 if not chunk.isascii():
                     chunk = chunk.translate(_REPAIRS)
                 if "\0" in chunk:
@@ -141,6 +166,9 @@ class Source:
         stream.seek(0)
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
         return self._files.enter_context(io.TextIOWrapper(stream, encoding, errors))
+
+
+Excerpt = Callable[[Source], Iterator[tuple[int, str]]]
 
 
 def heeding(items: Iterable[T]) -> Iterator[T]:

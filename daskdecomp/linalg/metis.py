@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from daskdecomp.runtime.watch import seconds_left
 
 _SECONDS_AN_EDGE = 4e-6
+_UNEVEN = 200  # thousandths by which a part of a weighted graph may exceed the mean
 
 
 def _library(graph: sp.csr_array) -> Any:
@@ -37,8 +38,11 @@ def nested_dissection(graph: sp.csr_array) -> np.ndarray | None:
     return np.asarray(metis.nested_dissection(adjacency=_adjacency(metis, graph), options=options)[0])
 
 
-def divide(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
-    """Each node's part, with few edges between parts of like weight."""
+def divide(graph: sp.csr_array, weights: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
+    """Each node's part, with few edges between parts of like weight.
+
+    A `weighted` graph has no loops, and its parts may differ more in weight, so as to follow its weak edges.
+    """
     count, piece = csgraph.connected_components(graph, directed=False)
     sizes, share = np.bincount(piece, weights, count), weights.sum() / parts
     # Small pieces are dealt out whole: they need no cut, and METIS is slow on a graph of very many.
@@ -46,14 +50,17 @@ def divide(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
     labels = ((np.cumsum(sizes) - sizes) // share).astype(np.int64)[piece]
     if large.size:
         own = graph if large.size == piece.size else graph[large][:, large]
-        labels[large] = parts + _divide_large(own, weights[large], round(weights[large].sum() / share))
+        labels[large] = parts + _divide_large(own, weights[large], round(weights[large].sum() / share), weighted)
     return labels
 
 
-def _divide_large(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
+def _divide_large(graph: sp.csr_array, weights: np.ndarray, parts: int, weighted: bool) -> np.ndarray:
     if (metis := _library(graph)) is not None:
         heavy = weights.astype(metis.zero_copy_dtype())
-        return np.asarray(metis.part_graph(parts, _adjacency(metis, graph), vweights=heavy, recursive=False)[1])
+        more = (
+            {"eweights": graph.data.astype(heavy.dtype), "options": metis.Options(ufactor=_UNEVEN)} if weighted else {}
+        )
+        return np.asarray(metis.part_graph(parts, _adjacency(metis, graph), vweights=heavy, recursive=False, **more)[1])
     # Slices of a breadth-first order do as well on a chain, such as a model over time.
     order, labels = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True), np.empty(weights.size, np.int64)
     labels[order] = (np.cumsum(weights[order]) - 1) * parts // weights.sum()

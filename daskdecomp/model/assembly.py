@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
-from daskdecomp.model.catalog import Catalog, Entry, LazyNames, Names, Source, summarise
+from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
 from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
@@ -192,4 +192,4 @@ def _sub(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_
 
 
 def _names(names: Sequence[str] | None) -> Names | None:
-    return None if names is None else Names(names if isinstance(names, LazyNames) else list(names))
+    return None if names is None else Names(names)

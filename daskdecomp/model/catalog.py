@@ -1,6 +1,7 @@
 """What the client knows of a problem: its root, and a summary and a source for each partition."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -149,6 +150,36 @@ class LazyNames(Sequence[str]):
         return list(map(self._name, chosen)) if isinstance(chosen, range) else self._name(chosen)
 
 
+class PagedNames(Sequence[str]):
+    """Names on disk, of which one page is held at a time. All pages but the last have `page_size` names."""
+
+    def __init__(self, count: int, page_size: int, page: Callable[[int], list[str]]) -> None:
+        self._count, self._page_size, self._read = count, page_size, page
+        self._held: tuple[int, list[str]] = -1, []
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen, size = range(self._count)[index], self._page_size
+        if isinstance(chosen, int):
+            return self._page(chosen // size)[chosen % size]
+        if chosen.step != 1:
+            return [self[k] for k in chosen]
+        names = []
+        for first in range(chosen.start - chosen.start % size, chosen.stop, size) if chosen else ():
+            names += self._page(first // size)[max(chosen.start - first, 0) : chosen.stop - first]
+        return names
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(map(self._page, range(-(-self._count // self._page_size))))
+
+    def _page(self, number: int) -> list[str]:
+        if (held := self._held)[0] != number:
+            held = self._held = number, self._read(number)
+        return held[1]
+
+
 class Names(NamedTuple):
     """The names in `head`, then those in `repeated` once for each scenario, as name@scenario."""
 
@@ -160,6 +191,9 @@ class Names(NamedTuple):
             return self.head[index]
         scenario, k = divmod(index - len(self.head), len(self.repeated))
         return f"{self.repeated[k]}@{scenario}"
+
+    def between(self, start: int, stop: int) -> list[str]:
+        return [*self.head[start:stop], *map(self.at, range(max(start, len(self.head)), stop))]
 
 
 @dataclass(frozen=True, eq=False)

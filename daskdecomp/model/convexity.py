@@ -61,8 +61,11 @@ def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first
     return False
 
 
-def require_convex(Q: sp.csr_array, field: str) -> None:
-    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
+def require_convex(Q: sp.csr_array, field: str, places: np.ndarray | None = None) -> None:
+    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries.
+
+    `places` has the user's numbers for its variables.
+    """
     diagonal, lengths = Q.diagonal(), np.diff(Q.indptr)
     bad = (diagonal < 0) | ((diagonal == 0) & (lengths > 0))
     culprit = int(bad.argmax()) if bad.any() else -1
@@ -71,6 +74,7 @@ def require_convex(Q: sp.csr_array, field: str) -> None:
     if culprit >= 0 and diagonal.min() >= 0 and (step := _last_decimal(Q.data)):
         culprit = _first_negative_pivot(Q, _SINGLE_PRECISION * diagonal + step)
     if culprit >= 0:
+        culprit = culprit if places is None else int(places[culprit])
         raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
 
 

@@ -16,6 +16,7 @@ Positions = range | np.ndarray
 
 # What a solve keeps for each variable and row, beside the data.
 _STATE_BYTES = 200
+COLUMN_WEIGHT, ROW_WEIGHT, ENTRY_WEIGHT = _STATE_BYTES + 24, _STATE_BYTES + 16, 12
 _DENSE_FROM = 0.25
 
 
@@ -91,10 +92,10 @@ class Partition:
     def column_weights(self) -> np.ndarray:
         coupling = 12 * np.diff(self.A.indptr).astype(np.int64) if sp.issparse(self.A) else 8 * self.A.shape[0]
         curvature = 0 if self.Q is None else 12 * np.diff(self.Q.indptr).astype(np.int64)
-        return np.full(self.n, _STATE_BYTES + 24) + coupling + curvature
+        return np.full(self.n, COLUMN_WEIGHT) + coupling + curvature
 
     def row_weights(self) -> np.ndarray:
-        return _STATE_BYTES + 16 + 12 * np.diff(self.E.indptr).astype(np.int64)
+        return ROW_WEIGHT + ENTRY_WEIGHT * np.diff(self.E.indptr).astype(np.int64)
 
     def shifted(self, columns: int, rows: int) -> "Partition":
         """The same partition, later in the user's order."""

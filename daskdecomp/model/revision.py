@@ -1,5 +1,6 @@
 """Other costs and bounds for a problem, whose matrices stay where they are."""
 
+import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -106,7 +107,8 @@ def _change(name: str, value: Any, field: str, size: int, names: Names | None) -
 
 def _places(keys: list[Any], field: str, size: int, names: Names | None) -> np.ndarray:
     wanted = {key for key in keys if isinstance(key, str)}
-    known = {name: i for i in range(size) if (name := names.at(i)) in wanted} if wanted and names else {}
+    every = itertools.chain(names.head, map(names.at, range(len(names.head), size))) if wanted and names else ()
+    known = {name: i for i, name in enumerate(every) if name in wanted}
     for key in keys:
         if isinstance(key, str) and key not in known:
             raise InputError(f"{field} names {key!r}, but the problem has no {'such name' if names else 'names'}")

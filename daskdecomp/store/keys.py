@@ -25,10 +25,11 @@ _GROUP = r"zarr\.json"
 _ARRAY = rf"({_GROUP}|c/\d+)"
 _BUNDLE = f"({_GROUP}|(float64|int32|int64|uint8)/{_ARRAY})"
 _VECTOR = f"({'|'.join(VECTORS + NAMES)})/{_ARRAY}"
+_PAGE = rf"({'|'.join(NAMES)})-\d+"
 _FILES = (
     _GROUP,
     _VECTOR,
-    f"{GENERATION.pattern}/({_GROUP}|{_VECTOR}|(root|part-[0-9a-f]{{12}}|tile-[0-9a-f]{{32}})/{_BUNDLE})",
+    f"{GENERATION.pattern}/({_GROUP}|{_VECTOR}|(root|part-[0-9a-f]{{12}}|tile-[0-9a-f]{{32}}|{_PAGE})/{_BUNDLE})",
     rf"{SAVE.pattern}/({_GROUP}|(client|part-\d+)/{_BUNDLE})",
     rf"probe-{_ID}\.partial/(call|[0-9a-f]{{32}})",
 )

@@ -21,7 +21,9 @@ from daskdecomp.model.terms import LeastSquares, Proximal, Smooth, Term
 from daskdecomp.store import codec, nodes
 from daskdecomp.store.bundle import Arrays, Bundle, bundle_digest, write_bundle
 from daskdecomp.store.header import read_header, write_header
+from daskdecomp.store.keys import NAMES
 from daskdecomp.store.location import Directory, Location
+from daskdecomp.store.names import PAGE, open_pages, write_pages
 from daskdecomp.store.vectors import check_block_starts
 
 MAX_VARIABLES = 2**40
@@ -98,11 +100,19 @@ class StoreSink:
         bundle = write_bundle(self.location, f"{self.generation}/part-{uuid.uuid4().hex[:12]}", arrays, values)
         return Stored(bundle, bool(values["tiles"]), _functions(part))
 
-    def commit(self, catalog: Catalog) -> None:
-        """Write the root, and then the header that makes the store whole."""
+    def commit(self, catalog: Catalog) -> Catalog:
+        """Write the names and the root, and then the header that makes the store whole.
+
+        The catalog that is returned has its names from the store.
+        """
+        inline, pages = [], {}
+        for key in NAMES:
+            if (names := getattr(catalog, key)) is not None and len(names.head) > PAGE:
+                pages[key] = write_pages(self.location, f"{self.generation}/{key}", names.head)
+                pages[key]["repeated"], names = list(names.repeated), None
+            inline.append(names and [list(names.head), list(names.repeated)])
         arrays, values = codec.encode(catalog.root)
-        names = json.dumps([catalog.column_names, catalog.row_names]).encode()
-        arrays |= {"block_starts": catalog.block_starts, "names": np.frombuffer(names, np.uint8)}
+        arrays |= {"block_starts": catalog.block_starts, "names": np.frombuffer(json.dumps(inline).encode(), np.uint8)}
         root = write_bundle(self.location, f"{self.generation}/root", arrays, values)
         content = {name: int(getattr(catalog, name)) for name in _SIZES} | {
             "generation": self.generation,
@@ -111,7 +121,21 @@ class StoreSink:
             "root": {"digest": root.digest, "functions": _kinds(_functions(catalog.root))},
             "partitions": [_describe(entry) for entry in catalog.entries],
         }
+        content |= {"names": pages} if pages else {}
         write_header(self.location, "problem", content)
+        return replace(catalog, **_names(self.location, content, inline))
+
+
+def _names(location: Location, header: dict, inline: list) -> dict[str, Any]:
+    """The catalog's fields. Those names that the root does not hold are in the pages that the header lists."""
+    found = {key: names and Names(*names) for key, names in zip(NAMES, inline, strict=True)}
+    for key, size in zip(NAMES, ("n_variables", "n_rows"), strict=True):
+        if (listing := header.get("names", {}).get(key)) is not None:
+            head = open_pages(location, _inside(f"{header['generation']}/{key}"), listing)
+            if len(head) != header[size] and not listing["repeated"]:
+                raise ValueError(f"it lists {len(head)} {key} for {header[size]} places")
+            found[key] = Names(head, list(listing["repeated"]))
+    return found
 
 
 def _functions(part: Partition) -> tuple[tuple[int, Term], ...]:
@@ -162,11 +186,11 @@ def open_catalog(location: Location, terms: Supplied = None) -> Catalog:
             bundle = Bundle(location, _inside(item["path"]), item["digest"])
             source = Stored(bundle, item["tiled"], own, (summary, sizes["n_coupling"], sizes["n_shared"]))
             entries.append(Entry(summary, source, *(_count(offset, "an offset") for offset in item["offsets"])))
-        columns, rows = (names and Names(*names) for names in json.loads(arrays["names"].tobytes()))
+        names = _names(location, header, json.loads(arrays["names"].tobytes()))
         sense, offset = float(header["sense"]), float(header["offset"])
         catalog = Catalog(root, entries, **sizes, block_starts=arrays["block_starts"], sense=sense, offset=offset)
         _check_sizes(catalog)
-    return replace(catalog, column_names=columns, row_names=rows)
+    return replace(catalog, **names)
 
 
 def _count(value: Any, name: str, limit: int = MAX_VARIABLES) -> int:

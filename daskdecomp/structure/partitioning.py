@@ -56,7 +56,11 @@ def _parts(A: sp.csr_array, sizes: np.ndarray, parts: int) -> tuple[np.ndarray, 
 
 
 def _dense(lengths: np.ndarray) -> np.ndarray:
-    return lengths > max(_DENSE, _ABOVE_MEAN * lengths.mean())
+    return lengths > dense_from(lengths.mean())
+
+
+def dense_from(mean: float) -> float:
+    return max(_DENSE, _ABOVE_MEAN * mean)
 
 
 def _cover(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
