@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -12,12 +12,12 @@ import numpy as np
 from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
-from daskdecomp.engine.conversion import Conversion
+from daskdecomp.engine.conversion import Conversion, Resources
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
 from daskdecomp.formats.dec import read_dec
-from daskdecomp.formats.read import is_smps, read_model
+from daskdecomp.formats.read import is_smps
 from daskdecomp.formats.smps import read_smps
 from daskdecomp.model import assembly, matrices
 from daskdecomp.model.assembly import Packer
@@ -26,14 +26,15 @@ from daskdecomp.model.catalog import Catalog, InMemory, Names
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.revision import Revision, checked_revision, revised
+from daskdecomp.model.taped import TapedModel
 from daskdecomp.model.terms import Linear, Quadratic
 from daskdecomp.runtime.compiling import announce_compiling
-from daskdecomp.runtime.threads import local_threads
-from daskdecomp.store.header import new_generation
+from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
+from daskdecomp.store.header import claim, new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
 from daskdecomp.structure.analyses import Analyses
-from daskdecomp.structure.detection import NOMINAL_CORES, Detection, detect, in_layout
+from daskdecomp.structure.detection import Detection, detect, in_layout
 
 announce_compiling()  # making a problem is the first thing that runs a kernel
 
@@ -137,14 +138,16 @@ class Problem:
         partition_size: int | str | None = None,
         memory_limit: int | str | None = None,
     ) -> "Problem":
-        """Read an MPS, QPS or LP file, or a two-stage SMPS core file, plain or compressed.
+        """Read an MPS, QPS or LP file, or an SMPS core file, plain or compressed.
 
         `dec` is a block file; without one the structure is detected. Integer variables are refused unless
-        `relax_integers`. For SMPS, `scenarios` draws a sample of that size with `seed`. An MPS or LP file is read
-        within `memory_limit`, as in `solve`: if it is too large for that, it goes to `store` or to a temporary one.
+        `relax_integers`. For two-stage SMPS, `scenarios` draws a sample of that size with `seed`. A file is read within
+        `memory_limit`, as in `solve`. A model that is too large for it goes to `store`, or to a temporary one.
         """
-        limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
-        return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size), limit=limit)
+        resources = Resources(None if memory_limit is None else parse_size(memory_limit, "memory_limit"))
+        return cls._read(
+            path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size), True, resources
+        )
 
     @classmethod
     def _read(
@@ -156,27 +159,27 @@ class Problem:
         seed: int = 0,
         where: tuple[Any, bool, Any] = (None, False, None),
         detecting: bool = True,
-        limit: int | None = None,
-        scratch: str | None = None,
+        resources: Resources = Resources(),  # noqa: B008
     ) -> "Problem":
+        store, overwrite, size = where
+
+        def stored(build: Callable[[Packer], Catalog]) -> "Problem":
+            return cls._build_in_scratch(build, size, resources.scratch) if store is None else cls._build(build, *where)
+
         if is_smps(path):
             if dec is not None:
                 raise InputError(f"{path}: an SMPS model's blocks are its scenarios, so it takes no dec file")
-            return cls._build(_two_stage(path, scenarios, seed, relax_integers), *where)
+            program = read_smps(path, scenarios, seed)
+            _refuse_integers(path, program.core.integer, program.core.column_names, relax_integers)
+            limited = resources.limit is not None and not resources.solving
+            return stored(program.catalog) if limited else cls._build(program.catalog, *where)
         if scenarios is not None:
             raise InputError(f"{path}: scenarios applies to SMPS models only")
-        with Conversion(path, limit, scratch) as conversion:
-            if (model := conversion.in_memory() if dec is None else read_model(path)) is None:
-
-                def build(packer: Packer) -> Catalog:
-                    taped = conversion.read()
-                    _refuse_integers(path, taped.integer, taped.column_names, relax_integers)
-                    return conversion.catalog(taped, packer)
-
-                return (
-                    cls._build_in_scratch(build, where[2], scratch) if where[0] is None else cls._build(build, *where)
-                )
-        _refuse_integers(path, model.integer, model.column_names, relax_integers)
+        with Conversion(path, dec, resources) as conversion:
+            model = conversion.read(lambda: store is None or claim(locate(store), "problem", overwrite))
+            _refuse_integers(path, model.integer, model.column_names, relax_integers)
+            if isinstance(model, TapedModel):
+                return stored(partial(conversion.catalog, model))
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
             model = matrices.checked_model(model)
@@ -358,28 +361,3 @@ def _refuse_integers(path: Any, integer: np.ndarray | None, names: Any, relax: b
             f"{path} has {integer.sum()} integer variables (the first is {names[integer.argmax()]}), and only "
             "continuous problems are solved; relax_integers=True (--relax-integers) solves the relaxation"
         )
-
-
-def _two_stage(path: Any, scenarios: int | None, seed: int, relax_integers: bool) -> Callable[[Packer], Catalog]:
-    model = read_smps(path, scenarios, seed)
-    first, sense = model.first, -1.0 if model.first.maximize else 1.0
-    _refuse_integers(path, first.integer, first.column_names, relax_integers)
-    _refuse_integers(path, model.second_integer, model.second_column_names, relax_integers)
-
-    def block(stage: Any, E: Any, T: Any = None, Q: Any = None) -> Block:
-        objective = Linear(sense * stage.c) if Q is None else Linear(sense * stage.c) + Quadratic(sense * Q)
-        return Block(objective, None, (stage.lower, stage.upper), (E, stage.row_lower, stage.row_upper), T)
-
-    def build(packer: Packer) -> Catalog:
-        root = assembly.shared_partition(block(first, first.A, Q=first.Q))
-        segment = replace(packer, n_shared=root.n).segment((0, block(b, b.E, b.T)) for b in model.batches())
-        return replace(
-            assembly.from_segment(segment, root, None, None, shared_first=True),
-            block_starts=root.n + len(model.second_column_names) * np.arange(model.n_scenarios + 1),
-            sense=sense,
-            offset=float(first.offset),
-            column_names=Names(list(first.column_names or ()), list(model.second_column_names)),
-            row_names=Names(list(first.row_names or ()), list(model.second_row_names)),
-        )
-
-    return build

@@ -13,6 +13,7 @@ from daskdecomp import families, solving, verification
 from daskdecomp.cli import outputs
 from daskdecomp.display import tables
 from daskdecomp.engine.clients import connect
+from daskdecomp.engine.conversion import Resources
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError, without_secrets
@@ -168,9 +169,10 @@ def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = Tru
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
             store = stack.enter_context(_temporary_store(scratch))
         limit = None if arguments.command == "inspect" else _memory_limit(arguments)  # that one only plans for it
+        resources = Resources(limit, scratch, solving=arguments.command == "solve")
         with activity(f"Reading {path}", not arguments.quiet):
             where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
-            problem = Problem._read(path, where=where, detecting=detecting, limit=limit, scratch=scratch, **options)
+            problem = Problem._read(path, where=where, detecting=detecting, resources=resources, **options)
         yield problem
 
 

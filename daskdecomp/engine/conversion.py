@@ -2,14 +2,16 @@
 
 import contextlib
 import os
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from daskdecomp.engine import memory
-from daskdecomp.engine.rounds import _with_margin as with_margin
 from daskdecomp.engine.scratch import scratch_parent
 from daskdecomp.errors import InputError
 from daskdecomp.formats import within
+from daskdecomp.formats.dec import LOOKUP_BYTES, read_dec_for_tapes
 from daskdecomp.formats.text import as_path
+from daskdecomp.model import packing
 from daskdecomp.model.assembly import Packer
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.flat import FlatModel
@@ -18,71 +20,88 @@ from daskdecomp.runtime.platforms import release_free_memory
 from daskdecomp.runtime.tapes import WORKING, NoRoom, Space
 from daskdecomp.structure import streamed_cut
 
-# What `detect` may take for an entry and for a row or column: it holds several cuts, and analyses one.
-_ENTRY_BYTES, _LINE_BYTES = 150, 400
+_ENTRY_BYTES = 150  # what `detect` may take for an entry, as it holds several cuts and analyses one
+_LINE_BYTES = 400  # and for a row or column
+_SOLVING_BYTES = 4 * packing.LARGEST  # for one partition at work, with a factor of the usual size
+
+
+class Resources(NamedTuple):
+    """Without a limit, the default one decides how a file is read, but nothing is refused."""
+
+    limit: int | None = None
+    scratch: str | None = None
+    solving: bool = False
+    """A solve follows under the same limit. It refuses what small files need, and a figure should do for it too."""
 
 
 class Conversion(contextlib.AbstractContextManager):
-    """The reading of one file. Without a limit the default one decides how that is done, but nothing is refused."""
+    """The reading of one file, and of its block file if it has one."""
 
-    def __init__(self, path: str | os.PathLike, limit: int | None, scratch: str | None) -> None:
-        self._path: Path = as_path(path)
-        self._limit, self._scratch = limit, scratch
-        if limit is not None:
+    def __init__(self, path: str | os.PathLike, dec: str | os.PathLike | None, resources: Resources) -> None:
+        self._path, self._dec, self._resources = as_path(path), dec, resources
+        if strict := resources.limit is not None:
             release_free_memory()
         self._baseline = memory.resident_bytes() + memory.runtime_reserve()
-        self._space = Space("", (limit or memory.default_limit()) - self._baseline, strict=limit is not None)
-        self._flat: FlatModel | None = None
+        self._space = Space("", (resources.limit or memory.default_limit()) - self._baseline, strict)
 
     def __exit__(self, *error: object) -> None:
         self._space.close()
 
-    def in_memory(self) -> FlatModel | None:
-        """The model, if it can be both read and cut in memory. One that needs only the working memory always is."""
-        flat = within.read_if_small(self._path, self._space.room)
-        if flat is not None:
-            entries = flat.A.nnz + (0 if flat.Q is None else flat.Q.nnz)
-            if _ENTRY_BYTES * entries + _LINE_BYTES * sum(flat.A.shape) <= max(self._space.room, WORKING):
-                return flat
-        self._flat = flat
-        return None
-
-    def read(self) -> TapedModel:
-        self._space.directory = scratch_parent(self._scratch).name
-        release_free_memory()
+    def read(self, before_long: Callable[[], object]) -> FlatModel | TapedModel:
+        """A flat model, if it can be both read and cut in memory. `before_long` is called if the file is large."""
+        model: FlatModel | TapedModel | None = within.read_if_small(self._path, self._space.room)
+        if isinstance(model, FlatModel) and (size := _cutting_bytes(model)) <= max(self._space.room, WORKING):
+            if self._space.strict and size > self._space.room and not self._resources.solving:
+                raise self._refusal(size)
+            return model
+        before_long()
+        self._space.directory = scratch_parent(self._resources.scratch).name
         try:
             self._space.require(0)
-            model = (
-                within.read_to_tapes(self._path, self._space)
-                if self._flat is None
-                else TapedModel.of(self._flat, self._space)
-            )
-            self._flat = None
+            release_free_memory()
+            model = model or within.read_large(self._path, self._space)
+            if isinstance(model, FlatModel) and _cutting_bytes(model) > self._space.room:
+                return TapedModel.of(model, self._space)
             return model
         except NoRoom as lack:
-            size, reason = lack.size, lack.reason
-        self._flat = None
+            size, reason, model = lack.size, lack.reason, None
         self._space.close()
-        columns, reading = within.census(self._path)
-        raise self._refusal(max(size, WORKING + max(reading, streamed_cut.COLUMN_BYTES * columns)), reason)
+        columns, rows, reading = within.census(self._path)
+        blocks = 0 if self._dec is None else LOOKUP_BYTES * (columns + rows)
+        raise self._refusal(
+            max(size, WORKING + max(reading, blocks, streamed_cut.COLUMN_BYTES * columns + rows)), reason
+        )
 
     def catalog(self, model: TapedModel, packer: Packer) -> Catalog:
         """Cut the model, and hand its partitions to the packer one at a time."""
+        space, size = self._space, packer.partition_bytes
         try:
-            if not model.columns.size:
-                raise InputError("the problem has no variables")
             release_free_memory()
-            dealt = Dealt(model, streamed_cut.cut(model, self._space, packer.partition_bytes), self._space)
-            release_free_memory()
-            return dealt.catalog(packer)
+            coupling, shared = (None, None) if self._dec is None else read_dec_for_tapes(self._dec, model, space)
+            with self._naming_the_file():
+                if not model.columns.size:
+                    raise InputError("the problem has no variables")
+                dealt = Dealt(model, streamed_cut.cut(model, space, size, coupling, shared), space, coupling)
+                release_free_memory()
+                return dealt.catalog(packer)
         except NoRoom as lack:
             raise self._refusal(lack.size, lack.reason) from None
+
+    @contextlib.contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
         except InputError as error:
             raise InputError(f"{self._path}: {error}") from None
 
-    def _refusal(self, size: float, reason: str) -> InputError:
-        enough = memory.format_size(with_margin(self._baseline + size))
+    def _refusal(self, size: float, reason: str = "") -> InputError:
+        limit, _, solving = self._resources
+        enough = memory.format_size(memory.with_margin(self._baseline + max(size, solving * _SOLVING_BYTES)))
         return InputError(
-            f"memory_limit of {memory.format_size(self._limit or 0)} is too small for this process to read "
-            f"{self._path}{', ' if reason else ''}{reason}; memory_limit={enough!r} would do"
+            f"memory_limit of {memory.format_size(limit or 0)} is too small for this process to read {self._path}"
+            f"{', ' * bool(reason)}{reason}; memory_limit={enough!r} would do{', unless its factors need more' * solving}"
         )
+
+
+def _cutting_bytes(model: FlatModel) -> int:
+    return _ENTRY_BYTES * (model.A.nnz + (0 if model.Q is None else model.Q.nnz)) + _LINE_BYTES * sum(model.A.shape)

@@ -40,6 +40,11 @@ def format_size(size: float) -> str:
     return f"{size:.0f}B"
 
 
+def with_margin(size: float) -> float:
+    """A figure to offer, which still does if the next process starts a little larger."""
+    return 1.03 * size + 10e6
+
+
 def resident_bytes() -> int:
     return _process(os.getpid()).memory_info().rss
 

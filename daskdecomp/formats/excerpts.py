@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from daskdecomp.errors import InputError
@@ -15,7 +15,7 @@ from daskdecomp.formats.lp import read_lp_by_line
 from daskdecomp.formats.lp_tokens import SECTIONS
 from daskdecomp.formats.mps import read_mps_by_line
 from daskdecomp.formats.mps_sections import KEYWORDS, QUADRATIC, SYNONYMS
-from daskdecomp.formats.records import Records
+from daskdecomp.formats.records import Records, free_fields
 from daskdecomp.formats.text import Excerpt, Source
 
 Lines = Iterator[tuple[int, str]]
@@ -28,11 +28,14 @@ _AFTER = {"ROWS": ("COLUMNS",), "COLUMNS": ("RHS", "RANGES", "BOUNDS", *QUADRATI
 
 
 class Trouble(Exception):
-    """A bulk parser gave up in the text from `line` on. An LP parser was in `section` at the line `earlier`."""
+    """A bulk parser gave up in the text from `line` on, or else over the entries of Q that have these `names`.
 
-    def __init__(self, line: int, earlier: int = 1, section: str | None = None) -> None:
-        super().__init__(line, earlier, section)
-        self.line, self.earlier, self.section = line, earlier, section
+    An LP parser was in `section` at the line `earlier`.
+    """
+
+    def __init__(self, line: int = 0, names: Sequence[str] = (), earlier: int = 1, section: str | None = None) -> None:
+        super().__init__(line, names, earlier, section)
+        self.line, self.names, self.earlier, self.section = line, names, earlier, section
 
 
 class _Enough(Exception):
@@ -82,7 +85,7 @@ def lp_fault(path: Path, trouble: Trouble) -> InputError | None:
     openings = [["min", header]] if header else [["min"], ["min ["]]
     for start, opening in itertools.product(range(trouble.earlier, trouble.line + 1)[:_STARTS], openings):
         found = _fault(read_lp_by_line, path, functools.partial(excerpt, start, opening))
-        if found is None or found[0] >= min(start + _FALSE_START, trouble.line):
+        if found is None or found[0] >= start + _FALSE_START:
             return found and found[1]
     return None
 
@@ -91,15 +94,21 @@ def mps_fault(path: Path, trouble: Trouble) -> InputError | None:
     """The excerpt has the troubled lines, and whatever other lines say of the rows and columns in them."""
     near: dict[int, str] = {}
     with Source(path) as source, contextlib.suppress(_Enough):
-        near.update(_until_past(_lines_from(source, trouble.line - 1), trouble.line, _LOOK_AHEAD))
-    names = {word for text in near.values() for word in text.split()}
-    kept, mentioned = dict(near), set(names)
+        lines = _lines_from(source, trouble.line - 1) if trouble.line else iter(())
+        near.update(_until_past(lines, trouble.line, _LOOK_AHEAD))
+    names = {*trouble.names, *(word for text in near.values() for word in text.split())}
+    kept, mentioned, suspects, in_named = dict(near), set(names), set(near), False
     for number, text, section, own, new in _subjects(path):
-        if section == "COLUMNS":
-            wanted = own[0] in names and (new or not names.isdisjoint(own[1:]))
+        if section == "COLUMNS" and own:
+            # The next column's first line shows where this one ended.
+            wanted = (new and in_named) or (own[0] in names and (new or not names.isdisjoint(own[1:])))
+            in_named = own[0] in names
+        elif section in QUADRATIC:
+            wanted = own[0] in names and not names.isdisjoint(own[1:])
+            suspects.update([number] * (wanted and names.issuperset(own) and not near))
         else:
-            wanted = names.issuperset(own) if section in QUADRATIC else not names.isdisjoint(own)
-        if wanted or not own or (new and section != "COLUMNS"):
+            wanted = new or not own or not names.isdisjoint(own)
+        if wanted:
             kept[number] = text
             mentioned.update(own)
     for number, text, section, own, new in _subjects(path, until="COLUMNS"):
@@ -110,7 +119,7 @@ def mps_fault(path: Path, trouble: Trouble) -> InputError | None:
         if section == "ROWS" and not mentioned.isdisjoint(own):
             kept[number] = text
     found = _fault(read_mps_by_line, path, lambda _: iter(sorted(kept.items())))
-    return found[1] if found and (found[0] in near or not near) else None
+    return found[1] if found and (found[0] in suspects or not suspects) else None
 
 
 def _subjects(path: Path, until: str = "") -> Iterator[tuple[int, str, str, list[str], bool]]:
@@ -121,7 +130,7 @@ def _subjects(path: Path, until: str = "") -> Iterator[tuple[int, str, str, list
     with Records(path, KEYWORDS, fixed=False) as records:
         section, last = "", None
         for number, text in records.lines:
-            if not (words := text.split()) or text[0] == "*" or words[0] == "*":
+            if not (words := free_fields(text.split())) or text[0] == "*" or words[0] == "*":
                 continue
             if words[0].upper() in records.keywords and records.is_header(text, words):
                 section, last = _SECTIONS.get(words[0].upper(), words[0].upper()), None

@@ -22,7 +22,9 @@ from daskdecomp.formats.text import Refusal, Source
 from daskdecomp.model.taped import TapedModel
 from daskdecomp.runtime.tapes import Space, spans
 
-LINE_COPIES = 5  # of a very long line, as pieces, as text and as bytes
+_LINE_COPIES = 5  # of a very long line, as chunks, as text and as bytes
+_TOKEN_BYTES = 40  # for each character that is split into tokens at once
+_REMEMBERED = 16  # lines between the places from which the line parser may look for a fault
 _UNFINISHED = 16  # tokens; no term or right-hand side has more
 _OPEN_ROW = pattern(r"(?: L: )? (?: LIMIT [<>] )? [+-]?+ n?+ x ( (?: [+-] n?+ x )*+ )")
 _BETWEEN_TERMS = re.compile(rb" [+-] ?[^\s+-]")
@@ -47,6 +49,11 @@ def pieces(data: bytes) -> Iterator[bytes]:
     yield data[start:]
 
 
+def line_bytes(text: str, piece: bytes) -> int:
+    """What a very long line takes beyond the working memory."""
+    return _LINE_COPIES * len(text) + _TOKEN_BYTES * len(piece) if len(text) > 2 * bulk.CHUNK else 0
+
+
 class _Parser(BulkParser):
     columns: Any
     labels: Any
@@ -66,21 +73,21 @@ class _Parser(BulkParser):
         recent: deque[tuple[int, str | None]] = deque([(1, None)], maxlen=3)
         try:
             for text in self.source.texts:
-                recent.append((self.source.lines_before + 1, self.section))
+                if self.source.lines_before >= recent[-1][0] + _REMEMBERED:
+                    recent.append((self.source.lines_before + 1, self.section))
                 self._read_lines(text, self.source.lines_before + 1)
             self._finish()
             self.model.maximize, self.model.column_names = self.maximize, self.columns.close()
         except (Unusual, Refusal):
-            raise Trouble(recent[-1][0], *recent[0]) from None
+            raise Trouble(self.source.lines_before + 1, (), *recent[0]) from None
         self.model.row_names = self._row_names()
         write_columns(self.model, self.costs, self.bounds, self._limits)
         return self.model
 
     def _read_lines(self, text: str, line: int) -> None:
-        if len(text) > 2 * bulk.CHUNK:
-            self.columns.make_room(LINE_COPIES * len(text))
         starts_line = True
         for piece in pieces(as_bytes(text)):
+            self.columns.make_room(line_bytes(text, piece))
             self._read_text(piece, line, starts_line)
             line, starts_line = line + piece.count(b"\n") - 1, piece[:-1].rpartition(b"\n")[2].strip() == b""
             if sum(tokens.kinds.size for tokens in self.pending) > _UNFINISHED:

@@ -105,7 +105,10 @@ class _Parser(BulkParser):
         for block in listed.blocks():  # so that an entry meets its mirror image
             pairs.put(_pair(block) % np.int64(2**31 - 1) % count, block)
         for key in range(count):
-            self.model.hessian.extend(_one_triangle(pairs.get(key), mirrored))
+            entries = pairs.get(key)
+            if (wrong := _first_wrong(entries, mirrored)) is not None:
+                raise Trouble(names=[self.columns.names[wrong[side]] for side in ("row", "column")])
+            self.model.hessian.extend(entries[entries["row"] <= entries["column"]] if mirrored else entries)
         return sp.csr_array((1, 1))
 
     def _write_rows(self) -> Sequence[str]:
@@ -158,12 +161,10 @@ def _pair(entries: np.ndarray) -> np.ndarray:
     return np.minimum(i, j) << 32 | np.maximum(i, j)
 
 
-def _one_triangle(entries: np.ndarray, mirrored: bool) -> np.ndarray:
-    entries = entries[np.argsort(_pair(entries))]
-    i, j = entries["row"], entries["column"]
-    half = entries[i <= j] if mirrored else entries
-    require(np.diff(_pair(half)))
-    if mirrored:
-        above, below = (entries[side & (entries["value"] != 0)] for side in (i < j, i > j))
-        require(np.array_equal(_pair(above), _pair(below)) and np.array_equal(above["value"], below["value"]))
-    return half
+def _first_wrong(entries: np.ndarray, mirrored: bool) -> np.void | None:
+    """An entry that is given twice or, if both triangles are listed, that has no equal mirror image."""
+    pairs = np.unique(_pair(entries), return_inverse=True)[1]
+    sides = np.sign(entries["column"] - entries["row"]) * mirrored
+    places = 2 * pairs + (sides > 0)
+    wrong = (np.bincount(places)[places] > 1) | (np.bincount(pairs, sides * entries["value"])[pairs] != 0)
+    return entries[wrong.argmax()] if wrong.any() else None

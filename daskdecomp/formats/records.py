@@ -44,7 +44,7 @@ class Records(Source):
         """Look through what follows ENDATA. A quadratic objective was once a second file, with its own NAME."""
         start, count, named = 0, 0, False
         for number, text in self.lines:
-            fields = _free_fields(text.split())
+            fields = free_fields(text.split())
             if not fields or fields[0].startswith("*"):
                 continue
             keyword, start, count = fields[0].upper(), start or number, count + 1
@@ -75,7 +75,7 @@ class Records(Source):
             elif self.is_header(text, fields):
                 self._header = fields
                 return
-            elif fields := _fixed_fields(text, self.is_name) if self.fixed else _free_fields(fields):
+            elif fields := _fixed_fields(text, self.is_name) if self.fixed else free_fields(fields):
                 yield self._uncommented(fields, 2)
 
     def _uncommented(self, fields: list[str], start: int) -> list[str]:
@@ -133,7 +133,7 @@ class Sets:
             )
 
 
-def _free_fields(fields: list[str]) -> list[str]:
+def free_fields(fields: list[str]) -> list[str]:
     return fields[: fields.index("$")] if "$" in fields else fields
 
 
@@ -153,7 +153,7 @@ def _fixed_fields(text: str, is_name: Callable[[str], bool]) -> list[str]:
         return [field for place, field in enumerate(fields) if field or place == 1]
     if "\t" in text.strip():
         return [field.strip() for field in text.split("\t") if field.strip()]
-    return _free_fields(text.split())
+    return free_fields(text.split())
 
 
 def parse_records(path: Path, keywords: Collection[str], parse: Callable[[Records], T]) -> T:

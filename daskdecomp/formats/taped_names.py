@@ -1,7 +1,7 @@
 """Names in a scratch file, with a table of their fingerprints in memory while they are looked up."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from daskdecomp.formats import fingerprints
 from daskdecomp.formats.bulk import Words, are_new
 from daskdecomp.formats.scanning import NEWLINE
 from daskdecomp.model.catalog import PagedNames
-from daskdecomp.runtime.tapes import Space
+from daskdecomp.runtime.tapes import Space, spans
 from daskdecomp.runtime.watch import heed
 
 PAGE = 2**16  # names that are read at once
@@ -35,6 +35,15 @@ class TapedNames:
         self._page_starts = [0]
         self._slots = _table(0)
         self._held, self._beside = 0, beside
+
+    @classmethod
+    def of(cls, names: Sequence[str], space: Space) -> "TapedNames":
+        """A complete table of names that differ."""
+        table = cls(space)
+        for span in spans(len(names), PAGE):
+            table.append(Words.of_lines("\n".join([*names[span], ""]).encode()))
+        table._index(ROOMY_BYTES * len(names) / fingerprints.SLOT.itemsize + 1)
+        return table
 
     def __len__(self) -> int:
         return self._count

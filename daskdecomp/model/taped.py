@@ -37,6 +37,10 @@ class Slab(NamedTuple):
     values: np.ndarray
     whole: bool
 
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.first + self.indptr.size - 1)
+
 
 @dataclass
 class TapedModel:
@@ -108,14 +112,15 @@ def part_range(indptr: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.nd
 class Dealt:
     """A model's data, sorted by the part of each column. A row with columns of several parts is a coupling row.
 
-    Part k is under the key k + 1, so that the root is under 0.
+    A `declared` mask of coupling rows holds instead. Part k is under the key k + 1, and the root under 0.
     """
 
-    def __init__(self, model: TapedModel, column_part: np.ndarray, space: Space) -> None:
+    def __init__(self, model: TapedModel, column_part: np.ndarray, space: Space, declared: np.ndarray | None) -> None:
         self._model, self._space, self._parts = model, space, int(column_part.max()) + 1
         self._columns, self._rows = Buckets(space, _PLACED_COLUMN), Buckets(space, _PLACED_ROW)
         self._entries, self._hessian = Buckets(space, ENTRY), Buckets(space, ENTRY)
         self._coupling = space.tape(_PLACED_ROW)
+        self._long_home = SHARED  # of the row in hand, if it comes in several slabs
         self._sense = -1.0 if model.maximize else 1.0
         for span, block in zip(spans(column_part.size), model.columns.blocks(), strict=True):
             fields = self._sense * block["c"], block["lower"], block["upper"]
@@ -125,18 +130,27 @@ class Dealt:
             self._hessian.put(column_part[block["row"]] + 1, block)
         done = 0
         for slab in model.slabs():
-            self._deal(slab, column_part[slab.indices], again=slab.first < done)
-            done = slab.first + slab.indptr.size - 1
+            if not slab.whole and slab.first >= done:
+                self._long_home = self._home_of_long(slab.first, column_part)
+            self._deal(slab, column_part[slab.indices], declared, again=slab.first < done)
+            done = slab.rows.stop
         for tape in (model.starts, model.indices, model.values, model.row_lower, model.row_upper, model.columns):
             tape.close()
 
-    def _deal(self, slab: Slab, parts: np.ndarray, again: bool) -> None:
+    def _home_of_long(self, row: int, column_part: np.ndarray) -> int:
+        start, stop = self._model.starts.read(row, row + 2).tolist()
+        extents = ((start + span.start, start + span.stop) for span in spans(stop - start))
+        filled = (self._model.indices.read(*extent)[self._model.values.read(*extent) != 0] for extent in extents)
+        return max(int(column_part[columns].max(initial=SHARED)) for columns in filled)
+
+    def _deal(self, slab: Slab, parts: np.ndarray, declared: np.ndarray | None, again: bool) -> None:
         model, lengths = self._model, np.diff(slab.indptr)
         rows = np.arange(slab.first, slab.first + lengths.size)
         lowest, home = part_range(slab.indptr, parts)
-        coupling = (lowest != home) | (not slab.whole)
-        empty = (lengths == 0) & slab.whole  # spread out, as there may be very many
+        coupling = (lowest != home) | (not slab.whole) if declared is None else declared[slab.rows]
+        empty = lengths == 0  # spread out, as there may be very many
         home[empty] = rows[empty] * self._parts // model.row_lower.size if self._parts else SHARED
+        home = home if slab.whole else np.array([self._long_home])
         if not again:
             fields = rows, *(side.read(slab.first, rows[-1] + 1) for side in (model.row_lower, model.row_upper))
             self._coupling.extend(*(field[coupling] for field in fields))

@@ -47,7 +47,7 @@ def read_header(location: Location, kind: str) -> dict:
     return content
 
 
-def _claim(location: Location, kind: str, overwrite: bool) -> dict | None:
+def claim(location: Location, kind: str, overwrite: bool) -> dict | None:
     """Check that the location may be written. Return the header of the store there, if there is one."""
     location.require_writable()
     children = contents(location)
@@ -91,7 +91,7 @@ def new_generation(location: Location, kind: str, overwrite: bool) -> Iterator[s
 
     Earlier generations go only after that. If the block fails, the location is left as it was.
     """
-    earlier, generation = _claim(location, kind, overwrite), f"data-{uuid.uuid4().hex[:8]}"
+    earlier, generation = claim(location, kind, overwrite), f"data-{uuid.uuid4().hex[:8]}"
     made = isinstance(location, Directory) and not os.path.lexists(location.name)
     try:
         if earlier is None:

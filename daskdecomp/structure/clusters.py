@@ -1,6 +1,7 @@
 """Joining the columns of a model on tapes into clusters, by passes over its rows, until their graph is small."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from daskdecomp.runtime.watch import heed
 ASIDE, TIED, _OPEN = 1, 2, 4  # a column's marks: it is shared, Q ties it to another, or a row leaves its cluster
 _STALLED = 0.75  # a pass that leaves more than this share of the open clusters is repeated with longer lines
 _EDGES_A_CLUSTER = 2  # at least, so no graph is begun while there are too many clusters for that
+_ENDLESS = 2**31  # longer than any line
 _FULL_EDGE = 64  # the weight of an entry whose row and column have two; METIS takes integers
 
 
@@ -45,7 +47,7 @@ class Nets:
 def thin_rows(
     indptr: np.ndarray,
     indices: np.ndarray,
-    longest: int,
+    coupling: np.ndarray,
     marks: np.ndarray,
     degrees: np.ndarray,
     costs: tuple[float, float],
@@ -62,7 +64,7 @@ def thin_rows(
             j = indices[k]
             if marks[j] & ASIDE:
                 continue
-            if length > longest:
+            if coupling[i]:
                 weights[j] += costs[1]
                 continue
             pins[used] = j
@@ -125,6 +127,21 @@ def _settle(cap: float, parent: np.ndarray, weights: np.ndarray, marks: np.ndarr
     return count, opened
 
 
+def pack_pieces(
+    nets: Nets, degrees: np.ndarray, parent: np.ndarray, weights: np.ndarray, marks: np.ndarray, share: float
+) -> np.ndarray:
+    """Make clusters of whole pieces, of at most the given weight if they allow, and return their first columns."""
+    for indptr, pins in nets:
+        _join(indptr, pins, degrees, _ENDLESS, math.inf, parent, weights, marks)
+    _settle(share, parent, weights, marks)
+    return _firsts(parent)
+
+
+def _firsts(parent: np.ndarray) -> np.ndarray:
+    own = (np.flatnonzero(parent[span] == np.arange(span.start, span.stop)) + span.start for span in spans(parent.size))
+    return np.concatenate(list(own))
+
+
 def coarsen(
     nets: Nets,
     degrees: np.ndarray,
@@ -148,14 +165,12 @@ def coarsen(
             return found
         stalled = opened > _STALLED * before
         cap *= 1 if stalled and reach < max(degrees.max(), nets.longest) else 2
-        reach, before = min(reach + (reach + 1) // 2 * stalled, 2**31), opened
+        reach, before = min(reach + (reach + 1) // 2 * stalled, _ENDLESS), opened
 
 
 def _graph(nets: Nets, degrees: np.ndarray, parent: np.ndarray, count: int, most: int) -> tuple | None:
     """A line that is cut counts once however many of its entries are, so an entry of a long one weighs little."""
-    firsts = np.concatenate(
-        [span.start + np.flatnonzero(parent[span] == np.arange(span.start, span.stop)) for span in spans(parent.size)]
-    )
+    firsts = _firsts(parent)
     graph, waiting, held = sp.csr_array((count, count), dtype=np.float32), [], 0
     for batch in itertools.chain(nets, [None]):
         if batch is not None:

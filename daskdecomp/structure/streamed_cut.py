@@ -17,37 +17,55 @@ from daskdecomp.model.partition import COLUMN_WEIGHT, ENTRY_WEIGHT, ROW_WEIGHT
 from daskdecomp.model.pieces import join_rows
 from daskdecomp.model.taped import ENTRY_BYTES, ORDINARY_BYTES, SHARED, TapedModel
 from daskdecomp.runtime.tapes import Space, spans
-from daskdecomp.structure.clusters import ASIDE, TIED, Nets, coarsen, thin_rows
+from daskdecomp.structure.clusters import ASIDE, TIED, Nets, coarsen, pack_pieces, thin_rows
 from daskdecomp.structure.partitioning import dense_from
 from daskdecomp.structure.separators import Band, separate
 
 COLUMN_BYTES = 24  # half for the arrays of all columns, and half for a graph
 _SMALLEST_GRAPH = 150_000  # edges or entries; this many fit in the working memory
 _COLUMNS_AN_EDGE = 25  # beyond that; with fewer, clusters are smaller and take more memory
+_COSTS = float(ROW_WEIGHT), float(ENTRY_BYTES)  # an entry counts for what it takes to make its partition
 _FEW_DENSE = 1000  # lines; more are set aside only if they are longer than they are many
 _FILLED = 0.85  # of a partition, on average, which leaves room to follow the model's own blocks
+_CRUMB = 0.15  # of a part; a smaller one is not worth its tasks
 _HUB = 8  # a column that this many shorter rows would be cut for is shared without more ado
 _DEPTH = 3  # clusters from the cut that may change sides
 _WIDEST = 80  # of 256; no more of a part may change sides
 _GROWTH = 1.4  # that straightening may cause in a part
 
 
-def cut(model: TapedModel, space: Space, partition_bytes: float | None = None) -> np.ndarray:
-    """The part of each column, or SHARED. Parts that touch have numbers that are close."""
+def cut(
+    model: TapedModel,
+    space: Space,
+    partition_bytes: float | None = None,
+    coupling: np.ndarray | None = None,
+    shared: np.ndarray | None = None,
+) -> np.ndarray:
+    """The part of each column, or SHARED. Parts that touch have numbers that are close.
+
+    If masks of the `coupling` rows and `shared` columns are given, the pieces that they leave are packed whole.
+    """
     n, entries = model.columns.size, model.values.size + 2 * model.hessian.size
-    space.require(COLUMN_BYTES * n)
+    space.require(COLUMN_BYTES * n + (0 if coupling is None else coupling.nbytes))
     weight = COLUMN_WEIGHT * n + ROW_WEIGHT * model.row_lower.size + ENTRY_WEIGHT * entries
-    target = partition_bytes or max(_FILLED * packing.target_weight(weight), packing.SMALLEST)
-    count = math.ceil(max(weight / target, ENTRY_BYTES * entries / (_FILLED * ORDINARY_BYTES)))
-    if count == 1:
+    usual = weight / max(_FILLED * packing.target_weight(weight), packing.SMALLEST)
+    makeable = ENTRY_BYTES * entries / (_FILLED * ORDINARY_BYTES)
+    count = math.ceil(weight / partition_bytes if partition_bytes else max(usual, makeable))
+    if count == 1 and coupling is None:
         return np.zeros(n, np.int32)
     budget = max(_SMALLEST_GRAPH, n // _COLUMNS_AN_EDGE)
-    degrees, marks, parts = _columns(model)
-    nets, weights = _nets(model, space, degrees, marks, parts)
-    firsts, graph = coarsen(nets, degrees, parts, weights, marks, weights.sum(dtype=float) / count, budget)
+    degrees, marks, parts = _columns(model, shared)
+    nets, weights = _nets(model, space, degrees, marks, parts, coupling)
+    share = weights.sum(dtype=float) / count
+    if coupling is not None:
+        firsts = pack_pieces(nets, degrees, parts, weights, marks, share)
+        for span in spans(n):
+            parts[span] = np.where(marks[span] & ASIDE, SHARED, np.searchsorted(firsts, parts[span]))
+        return parts
+    firsts, graph = coarsen(nets, degrees, parts, weights, marks, share, budget)
     weights = weights[firsts].astype(float)
     units = np.ceil(weights * (2**30 / weights.sum())).astype(np.int64)
-    labels = _in_order(graph, divide(graph, units, count, weighted=True))
+    labels = _merged(_in_order(graph, divide(graph, units, count, weighted=True)), weights / share)
     depths, cluster_depths = np.empty(n, np.uint8), _depths(graph, labels, weights)
     for span in spans(n):  # the array that held each column's cluster now takes its part
         clusters = np.searchsorted(firsts, parts[span])
@@ -60,7 +78,7 @@ def cut(model: TapedModel, space: Space, partition_bytes: float | None = None) -
     return parts
 
 
-def _columns(model: TapedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _columns(model: TapedModel, shared: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's length and marks, and the first of the columns that Q ties it to."""
     n = model.columns.size
     counts, marks, parent = np.zeros(n, np.int32), np.zeros(n, np.uint8), np.arange(n, dtype=np.int32)
@@ -77,7 +95,7 @@ def _columns(model: TapedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         while not np.array_equal(parent[span], above := parent[parent[span]]):
             parent[span] = above
         degrees[span] = np.minimum(counts[span], np.iinfo(np.uint16).max)
-        marks[parent[span][counts[span] > longest]] |= ASIDE
+        marks[parent[span][counts[span] > longest if shared is None else shared[span]]] |= ASIDE
     for span in spans(n):  # Q cannot tie a shared variable to a block's
         marks[span] |= marks[parent[span]]
     return degrees, marks, parent
@@ -93,14 +111,24 @@ def _longest(lengths: Callable[[], Iterable[np.ndarray]]) -> int:
 
 
 def _nets(
-    model: TapedModel, space: Space, degrees: np.ndarray, marks: np.ndarray, parent: np.ndarray
+    model: TapedModel,
+    space: Space,
+    degrees: np.ndarray,
+    marks: np.ndarray,
+    parent: np.ndarray,
+    coupling: np.ndarray | None,
 ) -> tuple[Nets, np.ndarray]:
-    """The rows that tie columns, and each cluster's weight. Entries count for what it takes to make a partition."""
+    """The rows that tie columns, and each cluster's weight."""
     longest = _longest(lambda: (np.diff(model.starts.read(s.start, s.stop + 1)) for s in spans(model.row_lower.size)))
     nets, weights = Nets(space), np.full(degrees.size, COLUMN_WEIGHT, np.float32)
-    for indptr, indices, whole in ((slab.indptr, slab.indices, slab.whole) for slab in model.slabs()):
-        starts, pins, costs = np.empty_like(indptr), np.empty_like(indices), (float(ROW_WEIGHT), float(ENTRY_BYTES))
-        count = thin_rows(indptr, indices, longest * whole, marks, degrees, costs, weights, starts, pins)
+    anchors: dict[int, int] = {}
+    for slab in model.slabs():
+        starts, pins = np.empty_like(slab.indptr), np.empty_like(slab.indices)
+        aside = (np.diff(slab.indptr) > longest) | (not slab.whole) if coupling is None else coupling[slab.rows]
+        count = thin_rows(slab.indptr, slab.indices, aside, marks, degrees, _COSTS, weights, starts, pins)
+        if not (slab.whole or aside[0]) and (own := slab.indices[marks[slab.indices] & ASIDE == 0]).size:
+            tie = anchors.setdefault(slab.first, own[0])  # the slabs of a long row in a block hang together
+            nets.add(np.int32([0, 2]), np.int32([tie, own[0]]))
         nets.add(starts[: count + 1], pins[: starts[count]])
     for block in model.hessian.blocks():
         np.add.at(weights, block["row"], np.float32(2 * ENTRY_BYTES))
@@ -125,6 +153,17 @@ def _in_order(graph: sp.csr_array, labels: np.ndarray) -> np.ndarray:
             places[part], done, own = done, done + 1, slice(*ties.indptr[part : part + 2])
             stack += ties.indices[own][np.argsort(ties.data[own], kind="stable")].tolist()
     return places[labels]
+
+
+def _merged(labels: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Consecutive parts become one if they fit in one, or if either is a crumb."""
+    places, held, count = [], 0.0, 0
+    for share in np.bincount(labels, shares).tolist():
+        if held + share > 1 and min(held, share) > _CRUMB:
+            held, count = 0.0, count + 1
+        places.append(count)
+        held += share
+    return np.array(places, np.int32)[labels]
 
 
 def _depths(graph: sp.csr_array, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
