@@ -25,6 +25,8 @@ from daskdecomp.run.planning import plan, removals
 from daskdecomp.run.progress import activity, narrator
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.runtime.watch import Stopped, Watch, watching
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import locate
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
 _SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch", "presolve")
@@ -169,11 +171,19 @@ def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = Tru
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
             store = stack.enter_context(_temporary_store(scratch))
         limit = None if arguments.command == "inspect" else _memory_limit(arguments)  # that one only plans for it
-        resources = Resources(limit, scratch, solving=arguments.command == "solve")
+        resources = Resources(limit, scratch, arguments.command == "solve", _streamed_before(arguments))
         with activity(f"Reading {path}", not arguments.quiet):
             where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
             problem = Problem._read(path, where=where, detecting=detecting, resources=resources, **options)
         yield problem
+
+
+def _streamed_before(arguments: Namespace) -> bool | None:
+    """How a checkpoint's model must be cut, whatever the limit is now. None if the solve can cut it again itself."""
+    checkpoint = getattr(arguments, "checkpoint", None)
+    if checkpoint is None or (header := describe(locate(checkpoint))) is None:
+        return None
+    return True if header.get("streamed") else False if arguments.dec else None
 
 
 def _written(problem: Problem, arguments: Namespace) -> int:

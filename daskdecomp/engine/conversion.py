@@ -10,6 +10,7 @@ from daskdecomp.engine.scratch import scratch_parent
 from daskdecomp.errors import InputError
 from daskdecomp.formats import within
 from daskdecomp.formats.dec import LOOKUP_BYTES, read_dec_for_tapes
+from daskdecomp.formats.read import read_model
 from daskdecomp.formats.text import as_path
 from daskdecomp.model import packing
 from daskdecomp.model.assembly import Packer
@@ -32,6 +33,8 @@ class Resources(NamedTuple):
     scratch: str | None = None
     solving: bool = False
     """A solve follows under the same limit. It refuses what small files need, and a figure should do for it too."""
+    streamed: bool | None = None
+    """Whether the model must be cut through scratch files, or must not, to have the partitions of a checkpoint."""
 
 
 class Conversion(contextlib.AbstractContextManager):
@@ -49,9 +52,12 @@ class Conversion(contextlib.AbstractContextManager):
 
     def read(self, before_long: Callable[[], object]) -> FlatModel | TapedModel:
         """A flat model, if it can be both read and cut in memory. `before_long` is called if the file is large."""
-        model: FlatModel | TapedModel | None = within.read_if_small(self._path, self._space.room)
-        if isinstance(model, FlatModel) and (size := _cutting_bytes(model)) <= max(self._space.room, WORKING):
-            if self._space.strict and size > self._space.room and not self._resources.solving:
+        room, streamed = self._space.room, self._resources.streamed
+        if streamed is False:
+            return read_model(self._path)
+        model: FlatModel | TapedModel | None = None if streamed else within.read_if_small(self._path, room)
+        if isinstance(model, FlatModel) and (size := _cutting_bytes(model)) <= max(room, WORKING):
+            if self._space.strict and size > room and not self._resources.solving:
                 raise self._refusal(size)
             return model
         before_long()
@@ -60,7 +66,7 @@ class Conversion(contextlib.AbstractContextManager):
             self._space.require(0)
             release_free_memory()
             model = model or within.read_large(self._path, self._space)
-            if isinstance(model, FlatModel) and _cutting_bytes(model) > self._space.room:
+            if isinstance(model, FlatModel) and (streamed or _cutting_bytes(model) > room):
                 return TapedModel.of(model, self._space)
             return model
         except NoRoom as lack:
@@ -95,7 +101,7 @@ class Conversion(contextlib.AbstractContextManager):
             raise InputError(f"{self._path}: {error}") from None
 
     def _refusal(self, size: float, reason: str = "") -> InputError:
-        limit, _, solving = self._resources
+        limit, solving = self._resources.limit, self._resources.solving
         enough = memory.format_size(memory.with_margin(self._baseline + max(size, solving * _SOLVING_BYTES)))
         return InputError(
             f"memory_limit of {memory.format_size(limit or 0)} is too small for this process to read {self._path}"

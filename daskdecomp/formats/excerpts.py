@@ -104,7 +104,7 @@ def mps_fault(path: Path, trouble: Trouble) -> InputError | None:
             wanted = (new and in_named) or (own[0] in names and (new or not names.isdisjoint(own[1:])))
             in_named = own[0] in names
         elif section in QUADRATIC:
-            wanted = own[0] in names and not names.isdisjoint(own[1:])
+            wanted = not names.isdisjoint(own)
             suspects.update([number] * (wanted and names.issuperset(own) and not near))
         else:
             wanted = new or not own or not names.isdisjoint(own)

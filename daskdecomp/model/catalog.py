@@ -218,6 +218,8 @@ class Catalog:
     row_names: Names | None = None
     subdivisions: Mapping[int, Subdivision] = field(default_factory=dict)
     """If a solve has cut partitions further: their columns end the root's, and their rows follow the coupling rows."""
+    streamed: bool = False
+    """Whether it has just been cut from a file through scratch files, which gives other partitions than in memory."""
 
     @property
     def n_linking(self) -> int:

@@ -186,6 +186,7 @@ class Dealt:
             offset=float(model.offset),
             column_names=Names(model.column_names),
             row_names=Names(model.row_names),
+            streamed=True,
         )
 
     def _making_bytes(self, key: int) -> int:

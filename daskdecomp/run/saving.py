@@ -65,6 +65,7 @@ class Saver:
             recipe: dict[str, Any] = {"presolve": self._presolve} | subdividing.recipe(self.engine.catalog.subdivisions)
             if is_flat(self.engine.catalog):
                 recipe["cut"] = [lines.tolist() for lines in structure_of(self.engine.catalog)]
+            recipe |= {"streamed": True} if self.engine.catalog.streamed else {}
             # A reader that knows no presolve then refuses the checkpoint, and does not misread it.
             method = self._method + " (presolved)" * self._presolve
             checkpoints = Checkpoints(self._location, _fingerprint(self.engine), method, recipe)
