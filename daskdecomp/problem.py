@@ -179,7 +179,10 @@ class Problem:
             model = conversion.read(lambda: store is None or claim(locate(store), "problem", overwrite))
             _refuse_integers(path, model.integer, model.column_names, relax_integers)
             if isinstance(model, TapedModel):
-                return stored(partial(conversion.catalog, model))
+                problem = stored(partial(conversion.catalog, model))
+                if dec is None:  # the solve may then cut it again, for another method or an older checkpoint
+                    problem._detection = Detection((), NOMINAL_CORES, size and parse_size(size, "partition_size"))
+                return problem
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
             model = matrices.checked_model(model)

@@ -103,9 +103,10 @@ class Conversion(contextlib.AbstractContextManager):
     def _refusal(self, size: float, reason: str = "") -> InputError:
         limit, solving = self._resources.limit, self._resources.solving
         enough = memory.format_size(memory.with_margin(self._baseline + max(size, solving * _SOLVING_BYTES)))
+        why, doubt = reason and f", {reason}", ", unless its factors need more" * solving
         return InputError(
             f"memory_limit of {memory.format_size(limit or 0)} is too small for this process to read {self._path}"
-            f"{', ' * bool(reason)}{reason}; memory_limit={enough!r} would do{', unless its factors need more' * solving}"
+            f"{why}; memory_limit={enough!r} would do{doubt}"
         )
 
 
