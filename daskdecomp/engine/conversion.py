@@ -110,5 +110,5 @@ class Conversion(contextlib.AbstractContextManager):
         )
 
 
-def _cutting_bytes(model: FlatModel) -> int:
+def _cutting_bytes(model: FlatModel) -> float:
     return _ENTRY_BYTES * (model.A.nnz + (0 if model.Q is None else model.Q.nnz)) + _LINE_BYTES * sum(model.A.shape)

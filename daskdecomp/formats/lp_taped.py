@@ -58,6 +58,7 @@ class _Parser(BulkParser):
     columns: Any
     labels: Any
     bounds: Any
+    label_places: Any
 
     def __init__(self, source: Source, spaced: bool, space: Space) -> None:
         super().__init__(source, spaced)

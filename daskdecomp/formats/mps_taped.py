@@ -21,7 +21,7 @@ from daskdecomp.runtime.tapes import Buckets, Space, runs, spans
 
 ROW_BYTES = 3  # beside its name: a row's kind, twice while that array grows, and its marks
 # A row's marks: it is in the column in hand, has a right-hand side, has a range, or can have no range.
-_IN_COLUMN, _RHS, _RANGE, _INFINITE = np.uint8([1, 2, 4, 8])
+_IN_COLUMN, _RHS, _RANGE, _INFINITE = np.uint8(1), np.uint8(2), np.uint8(4), np.uint8(8)
 
 
 def read_mps_to_tapes(path: Path, space: Space) -> TapedModel:
@@ -98,7 +98,7 @@ class _Parser(BulkParser):
         listed, above, below = self.space.tape(ENTRY), False, False
         for i, j, values in self._quadratic_batches():
             listed.extend(i, j, values)
-            above, below = above or (i < j).any(), below or (i > j).any()
+            above, below = above or bool((i < j).any()), below or bool((i > j).any())
             check_count(listed.size, "entries")
         mirrored = keyword == "QMATRIX" or (keyword == "QSECTION" and above and below)
         pairs, count = Buckets(self.space, ENTRY), listed.size // tapes.BLOCK + 1

@@ -67,7 +67,9 @@ class TapedBounds(ByColumn):
         self._replay(given[twice[given["column"]]], names)
         columns = given["column"]
         below = given[(sides[1, columns] < 0) & np.isnan(sides[0, columns])]
-        return StatedBounds(*sides, dict(zip(below["column"].tolist(), below["line"].tolist(), strict=True)))
+        return StatedBounds(
+            sides[0], sides[1], dict(zip(below["column"].tolist(), below["line"].tolist(), strict=True))
+        )
 
     def _replay(self, restated: np.ndarray, names: Sequence[str]) -> None:
         """The later bound holds. The line parsers' rules say whether that deserves a warning or a refusal."""

@@ -62,7 +62,8 @@ class TapedModel:
 
     @classmethod
     def empty(cls, space: Space) -> "TapedModel":
-        model = cls(*map(space.tape, (np.int32, np.int32, float, float, float, COLUMN, ENTRY)))
+        tape = space.tape
+        model = cls(tape(np.int32), tape(np.int32), tape(float), tape(float), tape(float), tape(COLUMN), tape(ENTRY))
         model.starts.extend([0])
         return model
 

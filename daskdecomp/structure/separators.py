@@ -22,7 +22,7 @@ class Band(NamedTuple):
 
     def cost(self, parts: np.ndarray) -> int:
         lowest, highest = part_range(self.rows.indptr, parts[self.rows.indices])
-        return _ROW * np.count_nonzero(lowest != highest) + _COLUMN * np.count_nonzero(parts == SHARED)
+        return int(_ROW * np.count_nonzero(lowest != highest) + _COLUMN * np.count_nonzero(parts == SHARED))
 
 
 def separate(band: Band) -> np.ndarray:
@@ -35,7 +35,7 @@ def separate(band: Band) -> np.ndarray:
 
     n, entries = band.parts.size, band.rows.tocoo()
     i, j, size = n + entries.row, entries.col, n + band.rows.shape[0]
-    costs = np.repeat(np.int32([_COLUMN, _UNCUTTABLE, _ROW]), [band.free, n - band.free, size - n])
+    costs = np.repeat(np.array([_COLUMN, _UNCUTTABLE, _ROW], np.int32), [band.free, n - band.free, size - n])
     ends, removed = np.arange(band.free, n), np.zeros(size, bool)
     while True:
         heed("finding blocks")

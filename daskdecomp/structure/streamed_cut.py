@@ -27,6 +27,7 @@ _COLUMNS_AN_EDGE = 25  # beyond that; with fewer, clusters are smaller and take 
 _COSTS = float(ROW_WEIGHT), float(ENTRY_BYTES)  # an entry counts for what it takes to make its partition
 _FEW_DENSE = 1000  # lines; more are set aside only if they are longer than they are many
 _FILLED = 0.85  # of a partition, on average, which leaves room to follow the model's own blocks
+_NODES_A_PART = 4  # at least, or METIS may leave parts empty
 _CRUMB = 0.15  # of a part; a smaller one is not worth its tasks
 _HUB = 8  # a column that this many shorter rows would be cut for is shared without more ado
 _DEPTH = 3  # clusters from the cut that may change sides
@@ -64,8 +65,7 @@ def cut(
         return parts
     firsts, graph = coarsen(nets, degrees, parts, weights, marks, share, budget)
     weights = weights[firsts].astype(float)
-    units = np.ceil(weights * (2**30 / weights.sum())).astype(np.int64)
-    labels = _merged(_in_order(graph, divide(graph, units, count, weighted=True)), weights / share)
+    labels = _merged(_in_order(graph, _divided(graph, weights / share)), weights / share)
     depths, cluster_depths = np.empty(n, np.uint8), _depths(graph, labels, weights)
     for span in spans(n):  # the array that held each column's cluster now takes its part
         clusters = np.searchsorted(firsts, parts[span])
@@ -98,6 +98,7 @@ def _columns(model: TapedModel, shared: np.ndarray | None) -> tuple[np.ndarray, 
         marks[parent[span][counts[span] > longest if shared is None else shared[span]]] |= ASIDE
     for span in spans(n):  # Q cannot tie a shared variable to a block's
         marks[span] |= marks[parent[span]]
+        degrees[span][marks[span] & ASIDE > 0] = 0
     return degrees, marks, parent
 
 
@@ -128,7 +129,7 @@ def _nets(
         count = thin_rows(slab.indptr, slab.indices, aside, marks, degrees, _COSTS, weights, starts, pins)
         if not (slab.whole or aside[0]) and (own := slab.indices[marks[slab.indices] & ASIDE == 0]).size:
             tie = anchors.setdefault(slab.first, own[0])  # the slabs of a long row in a block hang together
-            nets.add(np.int32([0, 2]), np.int32([tie, own[0]]))
+            nets.add(np.array([0, 2], np.int32), np.array([tie, own[0]], np.int32))
         nets.add(starts[: count + 1], pins[: starts[count]])
     for block in model.hessian.blocks():
         np.add.at(weights, block["row"], np.float32(2 * ENTRY_BYTES))
@@ -137,6 +138,13 @@ def _nets(
         np.add.at(weights, parent[tied], weights[tied])
         weights[tied] = 0
     return nets, weights
+
+
+def _divided(graph: sp.csr_array, shares: np.ndarray) -> np.ndarray:
+    """METIS takes integers, and fails if a node is heavier than a part or if there are hardly more nodes than parts."""
+    shares = np.minimum(shares, 1.0)
+    count = max(min(round(shares.sum()), shares.size // _NODES_A_PART), 1)
+    return divide(graph, np.ceil(shares * (2**30 / shares.sum())).astype(np.int64), count, weighted=True)
 
 
 def _in_order(graph: sp.csr_array, labels: np.ndarray) -> np.ndarray:
