@@ -82,6 +82,8 @@ class _Parser(BulkParser):
         except (Unusual, Refusal):
             raise Trouble(self.source.lines_before + 1, (), *recent[0]) from None
         self.model.row_names = self._row_names()
+        self.label_lines.close()
+        self.label_places.close()
         write_columns(self.model, self.costs, self.bounds, self._limits)
         return self.model
 

@@ -30,6 +30,9 @@ class ByColumn:
         found["column"] -= start
         return found
 
+    def close(self) -> None:
+        self._buckets.close()
+
 
 class Listed(ByColumn):
     """Stands for a `Pile` of columns."""
@@ -104,3 +107,5 @@ def write_columns(
         if integer.any():
             model.integer = np.zeros(len(names), bool) if model.integer is None else model.integer
             model.integer[span] = integer
+    costs.close()
+    bounds.close()
