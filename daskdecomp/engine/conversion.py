@@ -23,7 +23,8 @@ from daskdecomp.structure import streamed_cut
 
 _ENTRY_BYTES = 150  # what `detect` may take for an entry, as it holds several cuts and analyses one
 _LINE_BYTES = 400  # and for a row or column
-_SOLVING_BYTES = 4 * packing.LARGEST  # for one partition at work, with a factor of the usual size
+_UNUSED_RESERVE = 50 * 10**6  # of the runtime's, by work on tapes, which has small kernels and needs no BLAS
+_SOLVING_BYTES = 5 * packing.LARGEST  # for one partition at work, with a factor of the usual size
 
 
 class Resources(NamedTuple):
@@ -61,6 +62,7 @@ class Conversion(contextlib.AbstractContextManager):
                 raise self._refusal(size)
             return model
         before_long()
+        self._baseline, self._space.room = self._baseline - _UNUSED_RESERVE, room + _UNUSED_RESERVE
         self._space.directory = scratch_parent(self._resources.scratch).name
         try:
             self._space.require(0)
