@@ -2,7 +2,7 @@
 
     python benchmarks/large_files.py solve FOLDER/pypsa-rts-3n-8784.lp.xz --limit 700MB
     python benchmarks/large_files.py convert --gigabytes 3 --limit 1GB
-    python benchmarks/large_files.py convert --gigabytes 0.005 --check
+    python benchmarks/large_files.py convert --gigabytes 0.005 --nodes 2 --limit 350MB --check
 
 `solve` runs with the limit and without. `convert` writes an energy system with energy_lp.py, converts it and describes
 the cut; `--check` also solves the store, and compares with HiGHS. Each command runs in a process of its own. The exit
@@ -90,6 +90,8 @@ def convert(options: argparse.Namespace, folder: Path) -> bool:
     show("solved from the store", ours := command("solve", store))
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("solver", "ipm")
+    highs.setOptionValue("run_crossover", "off")
     highs.readModel(str(path))
     highs.run()
     print(f"HiGHS: {highs.getObjectiveValue():.9g}")

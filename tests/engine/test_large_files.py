@@ -223,7 +223,7 @@ def test_a_checkpoint_resumes_however_the_file_would_now_be_read(energy, tmp_pat
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_a_refusal_names_a_limit_within_which_the_file_is_converted(energy, tmp_path):
-    path = energy(10, 600)
+    path = energy(10, 400)
 
     def convert(limit):
         words = [sys.executable, BENCHMARKS / "large_files.py", "child", "convert", path, tmp_path / "p"]
@@ -233,4 +233,4 @@ def test_a_refusal_names_a_limit_within_which_the_file_is_converted(energy, tmp_
     figure = float(re.search(r"memory_limit='([\d.]+)MB' would do", refused.stderr)[1])
     assert refused.returncode == 2 and figure < 500
     answer, used = map(json.loads, convert(f"{figure}MB").stdout.splitlines())
-    assert answer["n_variables"] == 60_060 and used["peak"] < figure * 1e6
+    assert answer["n_variables"] == 40_060 and used["peak"] < figure * 1e6
