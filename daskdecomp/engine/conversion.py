@@ -69,7 +69,9 @@ class Conversion(contextlib.AbstractContextManager):
             release_free_memory()
             model = model or within.read_large(self._path, self._space)
             if isinstance(model, FlatModel) and (streamed or _cutting_bytes(model) > room):
-                return TapedModel.of(model, self._space)
+                if TapedModel.can_hold(model):
+                    return TapedModel.of(model, self._space)
+                self._space.require(_cutting_bytes(model) - WORKING, "as only linear rows are cut on disk")
             return model
         except NoRoom as lack:
             size, reason, model = lack.size, lack.reason, None

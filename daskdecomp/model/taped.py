@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +68,12 @@ class TapedModel:
         return model
 
     @classmethod
+    def can_hold(cls, flat: FlatModel) -> bool:
+        """Whether it is a linear or quadratic program and no more."""
+        held = {"c", "A", "lower", "upper", "Q", *(field.name for field in fields(cls))}
+        return all(field.name in held or getattr(flat, field.name) is field.default for field in fields(flat))
+
+    @classmethod
     def of(cls, flat: FlatModel, space: Space) -> "TapedModel":
         model = cls.empty(space)
         model.starts.extend(flat.A.indptr[1:])
@@ -124,8 +130,8 @@ class Dealt:
         self._long_home = SHARED  # of the row in hand, if it comes in several slabs
         self._sense = -1.0 if model.maximize else 1.0
         for span, block in zip(spans(column_part.size), model.columns.blocks(), strict=True):
-            fields = self._sense * block["c"], block["lower"], block["upper"]
-            self._columns.put(column_part[span] + 1, np.arange(span.start, span.stop), *fields)
+            vectors = self._sense * block["c"], block["lower"], block["upper"]
+            self._columns.put(column_part[span] + 1, np.arange(span.start, span.stop), *vectors)
         for block in model.hessian.blocks():
             block = block[block["value"] != 0]
             self._hessian.put(column_part[block["row"]] + 1, block)
@@ -153,9 +159,9 @@ class Dealt:
         home[empty] = rows[empty] * self._parts // model.row_lower.size if self._parts else SHARED
         home = home if slab.whole else np.array([self._long_home])
         if not again:
-            fields = rows, *(side.read(slab.first, rows[-1] + 1) for side in (model.row_lower, model.row_upper))
-            self._coupling.extend(*(field[coupling] for field in fields))
-            self._rows.put(home[~coupling] + 1, *(field[~coupling] for field in fields))
+            vectors = rows, *(side.read(slab.first, rows[-1] + 1) for side in (model.row_lower, model.row_upper))
+            self._coupling.extend(*(vector[coupling] for vector in vectors))
+            self._rows.put(home[~coupling] + 1, *(vector[~coupling] for vector in vectors))
         keys = np.where(np.repeat(coupling, lengths), parts, np.repeat(home, lengths))
         self._entries.put(keys + 1, np.repeat(rows, lengths), slab.indices, slab.values)
 

@@ -81,10 +81,10 @@ def test_models_warnings_and_faults_are_those_of_the_line_parsers(write, monkeyp
     assert seen[False, False] >= 30 and seen[True, False] >= 25 and seen[True, True] <= 2
 
 
-def test_tapes_hold_every_field_of_a_flat_model():
-    """A model with any other field would lose it in `TapedModel.of`."""
-    held = "c A row_lower row_upper lower upper Q offset maximize integer column_names row_names"
-    assert [field.name for field in dataclasses.fields(FlatModel)] == held.split()
+def test_a_model_with_more_than_tapes_hold_is_kept_from_them(write):
+    richer = dataclasses.make_dataclass("Richer", [("more", object, None)], bases=(FlatModel,), frozen=True)
+    model = read_model(write("a.lp", "min\n x\nst\n x >= 1\nend"))
+    assert TapedModel.can_hold(richer(**vars(model))) and not TapedModel.can_hold(richer(**vars(model), more=1))
 
 
 def test_sums_longer_than_a_chunk_are_read_in_pieces(write, monkeypatch, space):
