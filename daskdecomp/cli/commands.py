@@ -15,6 +15,7 @@ from daskdecomp.cli import outputs
 from daskdecomp.display import tables
 from daskdecomp.engine import compilers
 from daskdecomp.engine.clients import connect
+from daskdecomp.engine.conversion import Resources
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError, without_secrets
@@ -26,6 +27,8 @@ from daskdecomp.run.planning import plan, removals
 from daskdecomp.run.progress import activity, narrator
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.runtime.watch import Stopped, Watch, watching
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import locate
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
 _SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch", "presolve")
@@ -178,14 +181,25 @@ def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = Tru
         return
     if "seed" in options and "scenarios" not in options:
         raise InputError("--seed is the seed of a sample, so it needs --scenarios")
+    scratch = getattr(arguments, "scratch", None)
     with contextlib.ExitStack() as stack:
         # The workers of a cluster elsewhere may not see this machine's temporary directory.
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
-            store = stack.enter_context(_temporary_store(getattr(arguments, "scratch", None)))
+            store = stack.enter_context(_temporary_store(scratch))
+        limit = None if arguments.command == "inspect" else _memory_limit(arguments)  # that one only plans for it
+        resources = Resources(limit, scratch, arguments.command == "solve", _streamed_before(arguments))
         with activity(f"Reading {path}", not arguments.quiet):
             where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
-            problem = Problem._read(path, where=where, detecting=detecting, **options)
+            problem = Problem._read(path, where=where, detecting=detecting, resources=resources, **options)
         yield problem
+
+
+def _streamed_before(arguments: Namespace) -> bool | None:
+    """How a checkpoint's model must be cut, whatever the limit is now. None if the solve can cut it again itself."""
+    checkpoint = getattr(arguments, "checkpoint", None)
+    if checkpoint is None or (header := describe(locate(checkpoint))) is None:
+        return None
+    return True if header.get("streamed") else False if arguments.dec else None
 
 
 def _written(problem: Problem, arguments: Namespace) -> int:

@@ -1,15 +1,23 @@
 """GCG's .dec files, which assign a model's rows to blocks."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from daskdecomp.formats.bulk import Words
+from daskdecomp.formats.taped_names import ROOMY_BYTES, TapedNames
 from daskdecomp.formats.text import MAX_COUNT, Refusal, Source, as_path, heeding, quote
 from daskdecomp.model.flat import FlatModel, Structure
+from daskdecomp.model.taped import TapedModel
+from daskdecomp.runtime.tapes import Space
 from daskdecomp.runtime.watch import heed
 
-_MASTER = -1
+Known = dict[str, dict[str, int]]
+"""The places of rows and of columns, by name."""
+
+LOOKUP_BYTES = ROOMY_BYTES + 5  # for each row and column of a model on tapes: its name, its block and a mask
+_MASTER, _UNLISTED = -1, -2
 _SETTINGS = ("NBLOCKS", "PRESOLVED", "CONSDEFAULTMASTER")
 # What each section lists, and whether a block's number follows its keyword.
 _SECTIONS = {
@@ -34,12 +42,8 @@ def read_dec(path: str | os.PathLike[str], model: FlatModel) -> Structure:
     InputError
         If a name is unknown or repeated, or the blocks do not match NBLOCKS. The message names the line.
     """
-    with Source(as_path(path)) as source:
-        parser = _Parser(source, model)
-        parser.parse()
-    row_blocks = np.full(model.A.shape[0], _MASTER)
-    row_blocks[list(parser.blocks["row"])] = list(parser.blocks["row"].values())
-
+    names = {"row": _positions(model.row_names), "column": _positions(model.column_names)}
+    row_blocks, shared = _read(path, model.A.shape, lambda text: names)
     heed("reading")
     entries = model.A.tocoo()
     local = (row_blocks[entries.row] != _MASTER) & (entries.data != 0)
@@ -47,10 +51,42 @@ def read_dec(path: str | os.PathLike[str], model: FlatModel) -> Structure:
     # A column is local if all its rows agree with any one of them.
     some_block = np.full(model.A.shape[1], _MASTER)
     some_block[columns] = blocks
-    shared = np.zeros(model.A.shape[1], dtype=bool)
     shared[columns[some_block[columns] != blocks]] = True
-    shared[[column for column, block in parser.blocks["column"].items() if block == _MASTER]] = True
     return Structure(coupling_rows=np.flatnonzero(row_blocks == _MASTER), shared_columns=np.flatnonzero(shared))
+
+
+def read_dec_for_tapes(path: str | os.PathLike[str], model: TapedModel, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The same as `read_dec`, as masks of the coupling rows and the shared columns."""
+    shape = model.row_lower.size, model.columns.size
+    space.require(LOOKUP_BYTES * sum(shape))
+    tables = {"row": TapedNames.of(model.row_names, space), "column": TapedNames.of(model.column_names, space)}
+
+    def known(text: str) -> Known:
+        lines = [part.strip() for line in text.split("\n") for part in {line, line.partition("\\")[0]}]
+        listed = list({*lines, *text.replace("\\", " ").split()})
+        words = Words.of_lines("\n".join([*listed, ""]).encode())
+        places = {what: zip(listed, table.find(words).tolist(), strict=True) for what, table in tables.items()}
+        return {what: {name: place for name, place in pairs if place >= 0} for what, pairs in places.items()}
+
+    row_blocks, shared = _read(path, shape, known)
+    tables.clear()
+    some_block = np.full(shape[1], _MASTER, np.int32)
+    for slab in model.slabs():
+        blocks = np.repeat(row_blocks[slab.rows], np.diff(slab.indptr))
+        columns, blocks = slab.indices[blocks != _MASTER], blocks[blocks != _MASTER]
+        earlier, some_block[columns] = some_block[columns], blocks
+        shared[columns[(some_block[columns] != blocks) | ((earlier != blocks) & (earlier != _MASTER))]] = True
+    return row_blocks == _MASTER, shared
+
+
+def _read(
+    path: str | os.PathLike[str], shape: tuple[int, int], known: Callable[[str], Known]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The block of each row, and which columns are listed as shared. `known` has the names that a text may use."""
+    with Source(as_path(path)) as source:
+        parser = _Parser(source, shape, known)
+        parser.parse()
+    return np.maximum(parser.blocks["row"], _MASTER, out=parser.blocks["row"]), parser.blocks["column"] == _MASTER
 
 
 def _positions(names: Sequence[str] | None) -> dict[str, int]:
@@ -58,10 +94,10 @@ def _positions(names: Sequence[str] | None) -> dict[str, int]:
 
 
 class _Parser:
-    def __init__(self, source: Source, model: FlatModel) -> None:
-        self.source = source
-        self.names = {"row": _positions(model.row_names), "column": _positions(model.column_names)}
-        self.blocks: dict[str, dict[int, int]] = {"row": {}, "column": {}}
+    def __init__(self, source: Source, shape: tuple[int, int], known: Callable[[str], Known]) -> None:
+        self.source, self.known = source, known
+        self.names: Known = {}
+        self.blocks = {"row": np.full(shape[0], _UNLISTED, np.int32), "column": np.full(shape[1], _UNLISTED, np.int32)}
         self.settings: dict[str, int] = {}
         self.opened: dict[tuple[str, int], int] = {}  # the line of each block's list of rows or columns
         self.words = self._words()
@@ -86,12 +122,13 @@ class _Parser:
         self._check_numbers()
 
     def _words(self) -> Iterator[str]:
-        for number, text in self.source.lines:
-            self.source.line = number
-            text = text.strip()
-            if not self._is_name(text):
-                text = text.partition("\\")[0].strip()
-            yield from [text] if self._is_name(text) else text.split()
+        for lines in self.source.texts:
+            self.names = self.known(lines)
+            for number, text in enumerate(map(str.strip, lines.split("\n")), self.source.lines_before + 1):
+                self.source.line = number
+                if not self._is_name(text):
+                    text = text.partition("\\")[0].strip()
+                yield from [text] if self._is_name(text) else text.split()
 
     def _is_name(self, text: str) -> bool:
         return text in self.names["row"] or text in self.names["column"]
@@ -125,7 +162,7 @@ class _Parser:
         if position is None:
             advice = "; the file describes a presolved model" if self.settings.get("PRESOLVED") else ""
             raise Refusal(f"the model has no {what} {quote(name)}{advice}")
-        if position in self.blocks[what]:
+        if self.blocks[what][position] != _UNLISTED:
             raise Refusal(f"{what} {quote(name)} is listed twice")
         self.blocks[what][position] = block
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from daskdecomp.runtime.watch import seconds_left
 
 _SECONDS_AN_EDGE = 4e-6
+_UNEVEN = 200  # thousandths by which a part of a weighted graph may exceed the mean
 
 
 def _library(graph: sp.csr_array) -> Any:
@@ -36,8 +37,11 @@ def nested_dissection(graph: sp.csr_array) -> np.ndarray | None:
     return np.asarray(metis.nested_dissection(adjacency=_adjacency(metis, graph), options=options)[0])
 
 
-def divide(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
-    """Each node's part, with few edges between parts of like weight."""
+def divide(graph: sp.csr_array, weights: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
+    """Each node's part, with few edges between parts of like weight.
+
+    A `weighted` graph has no loops, and its parts may differ more in weight, so as to follow its weak edges.
+    """
     from scipy.sparse.csgraph import connected_components
 
     count, piece = connected_components(graph, directed=False)
@@ -47,14 +51,17 @@ def divide(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
     labels = ((np.cumsum(sizes) - sizes) // share).astype(np.int64)[piece]
     if large.size:
         own = graph if large.size == piece.size else graph[large][:, large]
-        labels[large] = parts + _divide_large(own, weights[large], round(weights[large].sum() / share))
+        labels[large] = parts + _divide_large(own, weights[large], round(weights[large].sum() / share), weighted)
     return labels
 
 
-def _divide_large(graph: sp.csr_array, weights: np.ndarray, parts: int) -> np.ndarray:
+def _divide_large(graph: sp.csr_array, weights: np.ndarray, parts: int, weighted: bool) -> np.ndarray:
     if (metis := _library(graph)) is not None:
         heavy = weights.astype(metis.zero_copy_dtype())
-        return np.asarray(metis.part_graph(parts, _adjacency(metis, graph), vweights=heavy, recursive=False)[1])
+        more = (
+            {"eweights": graph.data.astype(heavy.dtype), "options": metis.Options(ufactor=_UNEVEN)} if weighted else {}
+        )
+        return np.asarray(metis.part_graph(parts, _adjacency(metis, graph), vweights=heavy, recursive=False, **more)[1])
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     # Slices of a breadth-first order do as well on a chain, such as a model over time.

@@ -60,9 +60,13 @@ def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first
     return False
 
 
-def require_convex(Q: sp.csr_array, field: str) -> None:
-    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
+def require_convex(Q: sp.csr_array, field: str, places: np.ndarray | None = None) -> None:
+    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries.
+
+    `places` has the user's numbers for its variables.
+    """
     if (culprit := first_nonconvex(Q)) >= 0:
+        culprit = culprit if places is None else int(places[culprit])
         raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
 
 
