@@ -182,7 +182,7 @@ class Problem:
             if isinstance(model, TapedModel):
                 problem = stored(partial(conversion.catalog, model))
                 if dec is None:  # the solve may then cut it again, for another method or an older checkpoint
-                    problem._detection = Detection((), NOMINAL_CORES, size and parse_size(size, "partition_size"))
+                    problem._detection = Detection((), NOMINAL_CORES, size and parse_size(size, "partition_size"), {})
                 return problem
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
