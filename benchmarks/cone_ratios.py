@@ -6,6 +6,7 @@
 
 Each solver is timed in a process of its own, from its input in memory to its answer. A peer is cut off at six times
 our time. Its answer is right if it says so, and its objective is within 1e-5 of ours, which `verify` has confirmed.
+ECOS is left out unless you have installed it.
 """
 
 import argparse

@@ -3,20 +3,21 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskdecomp.display import load_plots, tables
 from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
+from daskdecomp.engine.compilers import compile_ahead
+from daskdecomp.engine.conversion import Conversion, Resources
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
 from daskdecomp.formats.dec import read_dec
-from daskdecomp.formats.read import is_smps, read_model
+from daskdecomp.formats.read import is_smps
 from daskdecomp.formats.smps import read_smps
 from daskdecomp.model import assembly, matrices
 from daskdecomp.model.assembly import Packer
@@ -25,17 +26,18 @@ from daskdecomp.model.catalog import Catalog, InMemory, Names
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.model.flattening import structure_of
 from daskdecomp.model.revision import Revision, checked_revision, revised
+from daskdecomp.model.taped import TapedModel
 from daskdecomp.model.terms import Linear, Quadratic
-from daskdecomp.runtime.compiling import announce_compiling
+from daskdecomp.runtime.imports import is_instance
 from daskdecomp.runtime.threads import NOMINAL_CORES, local_threads
-from daskdecomp.store.header import new_generation
+from daskdecomp.store.header import claim, new_generation
 from daskdecomp.store.location import locate
 from daskdecomp.store.problems import StoreSink, Supplied, open_catalog
 from daskdecomp.structure.analyses import Analyses
 from daskdecomp.structure.detection import Detection, detect, in_layout
 from daskdecomp.structure.quadratic_rows import as_cones
 
-announce_compiling()  # making a problem is the first thing that runs a kernel
+compile_ahead()  # making a problem is the first thing that runs a kernel
 
 
 class Problem:
@@ -75,7 +77,7 @@ class Problem:
         `blocks` is a list, a generator (consumed once, a partition at a time) or `dask.delayed` Blocks (built
         and written by tasks). `shared` describes the variables z that blocks refer to with `shared=T`.
         """
-        if not isinstance(blocks, Iterable) or isinstance(blocks, str | da.Array):
+        if not isinstance(blocks, Iterable) or isinstance(blocks, str) or is_instance(blocks, "dask.array.Array"):
             raise InputError(f"blocks must be a list or generator of Blocks, found {type(blocks).__name__}")
         root = assembly.shared_partition(shared)
 
@@ -135,13 +137,18 @@ class Problem:
         seed: int = 0,
         overwrite: bool = False,
         partition_size: int | str | None = None,
+        memory_limit: int | str | None = None,
     ) -> "Problem":
         """Read an MPS, QPS or LP file, or an SMPS core file, plain or compressed.
 
         `dec` is a block file; without one the structure is detected. Integer variables are refused unless
-        `relax_integers`. For two-stage SMPS, `scenarios` draws a sample of that size with `seed`.
+        `relax_integers`. For two-stage SMPS, `scenarios` draws a sample of that size with `seed`. A file is read within
+        `memory_limit`, as in `solve`. A model that is too large for it goes to `store`, or to a temporary one.
         """
-        return cls._read(path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size))
+        resources = Resources(None if memory_limit is None else parse_size(memory_limit, "memory_limit"))
+        return cls._read(
+            path, dec, relax_integers, scenarios, seed, (store, overwrite, partition_size), True, resources
+        )
 
     @classmethod
     def _read(
@@ -153,17 +160,30 @@ class Problem:
         seed: int = 0,
         where: tuple[Any, bool, Any] = (None, False, None),
         detecting: bool = True,
+        resources: Resources = Resources(),  # noqa: B008
     ) -> "Problem":
+        store, overwrite, size = where
+
+        def stored(build: Callable[[Packer], Catalog]) -> "Problem":
+            return cls._build_in_scratch(build, size, resources.scratch) if store is None else cls._build(build, *where)
+
         if is_smps(path):
             if dec is not None:
                 raise InputError(f"{path}: an SMPS model's blocks are its scenarios, so it takes no dec file")
             program = read_smps(path, scenarios, seed)
             _refuse_integers(path, program.core.integer, program.core.column_names, relax_integers)
-            return cls._build(program.catalog, *where)
+            limited = resources.limit is not None and not resources.solving
+            return stored(program.catalog) if limited else cls._build(program.catalog, *where)
         if scenarios is not None:
             raise InputError(f"{path}: scenarios applies to SMPS models only")
-        model = read_model(path)
-        _refuse_integers(path, model.integer, model.column_names, relax_integers)
+        with Conversion(path, dec, resources) as conversion:
+            model = conversion.read(lambda: store is None or claim(locate(store), "problem", overwrite))
+            _refuse_integers(path, model.integer, model.column_names, relax_integers)
+            if isinstance(model, TapedModel):
+                problem = stored(partial(conversion.catalog, model))
+                if dec is None:  # the solve may then cut it again, for another method or an older checkpoint
+                    problem._detection = Detection((), NOMINAL_CORES, size and parse_size(size, "partition_size"), {})
+                return problem
         structure = read_dec(dec, model) if dec is not None else None if detecting else UNCUT
         try:
             model = matrices.checked_model(model)
@@ -269,14 +289,15 @@ class Problem:
         location = locate(store)
         with new_generation(location, "problem", overwrite) as generation:
             sink = StoreSink(location, generation)
-            catalog = build(Packer(sink, partition_bytes=size))
-            sink.commit(catalog)
+            catalog = sink.commit(build(Packer(sink, partition_bytes=size)))
         return cls(catalog)
 
     @classmethod
-    def _build_in_scratch(cls, build: Callable[[Packer], Catalog], partition_size: Any) -> "Problem":
-        """Dask and Zarr arrays are not gathered in memory even without a store: they go to a temporary one."""
-        scratch = Scratch(None)
+    def _build_in_scratch(
+        cls, build: Callable[[Packer], Catalog], partition_size: Any, parent: str | None = None
+    ) -> "Problem":
+        """Without a store, Dask and Zarr arrays and large files go to a temporary one, and not into memory."""
+        scratch = Scratch(parent)
         if (client := active_client(None)) is not None:
             from daskdecomp.engine.cluster import workers_reach
 
@@ -317,6 +338,8 @@ def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Cat
         if not model.maximize:
             return value
         if ingest.is_lazy(value):
+            import dask.array as da
+
             return -da.asarray(value)
         return -(value if hasattr(value, "shape") else np.asarray(value))
 
@@ -337,7 +360,7 @@ def is_store(path: str | os.PathLike) -> bool:
 
 
 def _listed(names: Names | None, count: int) -> list[str] | None:
-    return None if names is None else [names.at(index) for index in range(count)]
+    return None if names is None else names.between(0, count)
 
 
 def _refuse_integers(path: Any, integer: np.ndarray | None, names: Any, relax: bool) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from daskdecomp.engine.clients import active_client, make_engine
+from daskdecomp.engine.compilers import compile_alone
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.errors import InputError
 from daskdecomp.methods.base import Settings
@@ -24,11 +25,13 @@ from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location, locate
 
+TOL = 1e-6
+
 
 def solve(
     problem: Problem,
     method: str = "auto",
-    tol: float = 1e-6,
+    tol: float = TOL,
     max_iter: int | None = None,
     time_limit: float | None = None,
     client: Any = None,
@@ -74,13 +77,14 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a daskdecomp.Problem, found {type(problem).__name__}")
-    if not 0 < _number(tol, "tol") < 1:
-        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    tol = checked_tol(tol)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, found {type(callback).__name__}")
     _check_warm_start(warm_start, problem)
     iterations, seconds = _number(max_iter, "max_iter"), _number(time_limit, "time_limit")
     limit = None if memory_limit is None else parse_size(memory_limit, "memory_limit")
+    if limit is not None:
+        compile_alone()
     location = None if checkpoint is None else locate(checkpoint)
     shown, arranger = problem._catalog, Arranger(problem._catalog, problem._detection)
     method = _resumed_method(method, location, shown.traits)
@@ -110,7 +114,7 @@ def solve(
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
-        settings = Settings(float(tol), bool(textbook), presolve, analyses)
+        settings = Settings(tol, bool(textbook), presolve, analyses)
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()
@@ -121,6 +125,12 @@ def _resumed_method(method: str, location: Location | None, traits: frozenset[st
     header = describe(location) if location is not None and isinstance(method, str) and method == "auto" else None
     saved = str((header or {}).get("method")).split(" ")[0]
     return saved if saved == "bosvs-accelerated" and "GroupL2" in traits else method
+
+
+def checked_tol(tol: Any) -> float:
+    if not 0 < _number(tol, "tol") < 1:
+        raise InputError(f"tol must lie between 0 and 1, found {tol!r}")
+    return float(tol)
 
 
 def _number(value: Any, name: str) -> float:
@@ -136,9 +146,9 @@ def _check_warm_start(result: Any, problem: Problem) -> None:
         return
     if not isinstance(result, Result):
         raise InputError(f"warm_start must be a Result, found {type(result).__name__}")
-    if result.x.size != problem.n_variables and result.prices.size != problem.n_coupling:
+    if (size := result._vectors["x"].size) != problem.n_variables and result.prices.size != problem.n_coupling:
         raise InputError(
-            f"warm_start has {result.x.size} variables and {result.prices.size} coupling rows, but the problem has "
+            f"warm_start has {size} variables and {result.prices.size} coupling rows, but the problem has "
             f"{problem.n_variables} and {problem.n_coupling}; one of the two must agree"
         )
 

@@ -9,10 +9,13 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from daskdecomp import families, solving, verification
+import daskdecomp
+from daskdecomp import solving
 from daskdecomp.cli import outputs
 from daskdecomp.display import tables
+from daskdecomp.engine import compilers
 from daskdecomp.engine.clients import connect
+from daskdecomp.engine.conversion import Resources
 from daskdecomp.engine.memory import parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError, without_secrets
@@ -24,6 +27,8 @@ from daskdecomp.run.planning import plan, removals
 from daskdecomp.run.progress import activity, narrator
 from daskdecomp.runtime.threads import local_threads
 from daskdecomp.runtime.watch import Stopped, Watch, watching
+from daskdecomp.store.checkpoints import describe
+from daskdecomp.store.location import locate
 
 _READING = ("dec", "relax_integers", "scenarios", "seed", "partition_size")
 _SOLVING = ("method", "tol", "max_iter", "time_limit", "memory_limit", "checkpoint", "textbook", "scratch", "presolve")
@@ -33,7 +38,7 @@ def demo(arguments: Namespace) -> int:
     options = _solve_options(arguments)
     with _temporary_store(arguments.scratch) as store:
         with activity(f"Writing an allocation of {arguments.jobs:,} jobs to a temporary store", not arguments.quiet):
-            families.allocation(arguments.jobs, store=store)
+            daskdecomp.families.allocation(arguments.jobs, store=store)
         return _solve(Problem.open(store), options, arguments)
 
 
@@ -47,6 +52,7 @@ def solve(arguments: Namespace) -> int:
         except Stopped as stop:
             message = "The time limit was reached while the model was read and analysed; there is no iterate."
             facts = {"status": stop.status, "message": message, "iterations": 0, "seconds": watch.seconds}
+            facts["conflict"] = []
             table = tables.Table(f"Result: {stop.status}", [("reason", message)])
             _answer(arguments, dict.fromkeys(Result.__annotations__) | facts, table.text())
             return 1
@@ -104,13 +110,25 @@ def verify(arguments: Namespace) -> int:
         _problem(arguments, detecting=False) as problem,
         activity(f"Checking {without_secrets(arguments.result)}", not arguments.quiet),
     ):
-        found = verification.verify(problem, result, arguments.tol)
+        found = daskdecomp.verify(problem, result, arguments.tol)
     _answer(arguments, {"ok": found.ok} | dataclasses.asdict(found), repr(found))
     return 0 if found else 1
 
 
+def compile(arguments: Namespace) -> int:
+    with activity("Compiling", not arguments.quiet):
+        count, lost = compilers.compile_all()
+    if lost is not None:
+        raise InputError(f"the compile cache did not keep {lost}; set NUMBA_CACHE_DIR to a directory that has room")
+    _answer(arguments, {"kernels": count}, f"All {count} kernels are compiled and cached.")
+    return 0
+
+
 def _memory_limit(arguments: Namespace) -> int | None:
-    return None if arguments.memory_limit is None else parse_size(arguments.memory_limit, "--memory-limit")
+    if arguments.memory_limit is None:
+        return None
+    compilers.compile_alone()
+    return parse_size(arguments.memory_limit, "--memory-limit")
 
 
 def _solve_options(arguments: Namespace) -> dict[str, Any]:
@@ -136,9 +154,10 @@ def _solve(problem: Problem, options: dict[str, Any], arguments: Namespace) -> i
             outputs.save(arguments, problem, result)
         finally:  # a disk that filled meanwhile does not also cost the summary
             facts = {name: getattr(result, name) for name in Result.__annotations__}
-            facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist()}
+            facts |= {"prices": result.prices.tolist(), "shared": result.shared.tolist(), "conflict": result.conflict}
             table = tables.result_table(result)
             table.rows.append(("problem", tables.headline(problem._catalog)))
+            table.rows.extend(("" if k else "conflict", line) for k, line in enumerate(result.conflict))
             _answer(arguments, facts | tables.problem_facts(problem._catalog), table.text())
     return 0 if result.status == "optimal" else 1
 
@@ -162,14 +181,25 @@ def _problem(arguments: Namespace, streamed: bool = False, detecting: bool = Tru
         return
     if "seed" in options and "scenarios" not in options:
         raise InputError("--seed is the seed of a sample, so it needs --scenarios")
+    scratch = getattr(arguments, "scratch", None)
     with contextlib.ExitStack() as stack:
         # The workers of a cluster elsewhere may not see this machine's temporary directory.
         if store is None and (streamed or is_smps(path)) and not getattr(arguments, "scheduler", None):
-            store = stack.enter_context(_temporary_store(getattr(arguments, "scratch", None)))
+            store = stack.enter_context(_temporary_store(scratch))
+        limit = None if arguments.command == "inspect" else _memory_limit(arguments)  # that one only plans for it
+        resources = Resources(limit, scratch, arguments.command == "solve", _streamed_before(arguments))
         with activity(f"Reading {path}", not arguments.quiet):
             where = store, getattr(arguments, "overwrite", False), options.pop("partition_size", None)
-            problem = Problem._read(path, where=where, detecting=detecting, **options)
+            problem = Problem._read(path, where=where, detecting=detecting, resources=resources, **options)
         yield problem
+
+
+def _streamed_before(arguments: Namespace) -> bool | None:
+    """How a checkpoint's model must be cut, whatever the limit is now. None if the solve can cut it again itself."""
+    checkpoint = getattr(arguments, "checkpoint", None)
+    if checkpoint is None or (header := describe(locate(checkpoint))) is None:
+        return None
+    return True if header.get("streamed") else False if arguments.dec else None
 
 
 def _written(problem: Problem, arguments: Namespace) -> int:

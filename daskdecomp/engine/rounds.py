@@ -19,7 +19,7 @@ from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.runtime import platforms
-from daskdecomp.runtime.threads import local_threads
+from daskdecomp.runtime.threads import alone, local_threads
 from daskdecomp.runtime.watch import heed, watched
 from daskdecomp.store.location import Location
 
@@ -188,7 +188,7 @@ class Engine:
         while tasks > 1 and self.predicted_bytes(*needs, tasks) > self._limit:
             tasks -= 1
         if self._strict and not self.fits(*needs):
-            error = self._refusal(purpose, _with_margin(self.predicted_bytes(*needs, 1)))
+            error = self._refusal(purpose, memory.with_margin(self.predicted_bytes(*needs, 1)))
             error.args = (f"{error}, unless its factors need more",)
             raise error
         self.groups = self._deal(self._indices, tasks)
@@ -214,7 +214,7 @@ class Engine:
         That takes a rehearsal of `prepare`, which is left out if it would go far past the limit.
         """
         self._release()
-        enough = _with_margin(self.predicted_bytes(*self._needed(), 1))
+        enough = memory.with_margin(self.predicted_bytes(*self._needed(), 1))
         if self.remote or enough > min(max(self._limit, self._baseline) + _REHEARSAL_BYTES, memory.default_limit()):
             return InputError(str(error))
         for _ in range(4):
@@ -227,9 +227,9 @@ class Engine:
             # The figure must also do for a second call from this process, which the rehearsal has enlarged.
             now = memory.resident_bytes() + memory.runtime_reserve() - self._runtime
             needed = max(self._baseline, now) + self._reserved(*trial._needed(), 1)
-            if _with_margin(needed) <= 1.01 * enough:
+            if memory.with_margin(needed) <= 1.01 * enough:
                 break
-            enough = _with_margin(needed)
+            enough = memory.with_margin(needed)
         return InputError(str(self._refusal(error.purpose, enough)))
 
     def distribute(self) -> None:
@@ -253,7 +253,7 @@ class Engine:
 
     def _leaves(self, work: Round, errands: Sequence[Errand]) -> list[Leaf]:
         assert self._workspace is not None
-        run = self._workspace.run
+        run = self._workspace.run if len(errands) == 1 else alone()(self._workspace.run)
         return [watched(functools.partial(run, errand.indices, work, self._budget, errand.given)) for errand in errands]
 
     def _compute(self, graph: dict, errands: Sequence[Errand], keys: list) -> Sequence[Totals]:
@@ -280,10 +280,6 @@ class Engine:
 def _working_set(entry: Entry) -> int:
     """A partition that is fetched or decoded also has a raw copy, and the next one arrives meanwhile."""
     return int(_WORKING_SET * entry.summary.weight) + 2 * entry.summary.nbytes * (entry.source.cost == "copy")
-
-
-def _with_margin(size: float) -> float:
-    return 1.03 * size + 10e6
 
 
 def _hardest(catalog: Catalog) -> list[int]:

@@ -18,9 +18,9 @@ class Records(Source):
         self.fixed = fixed
         self.is_name: Callable[[str], bool] = lambda word: False  # as against a comment, for words that start with $
         self.sense_comment: tuple[int, str] | None = None
-        self._keywords = {*keywords, "ENDATA"}
+        self.keywords = {*keywords, "ENDATA"}
         self._header: list[str] | None = None
-        self._started = False
+        self.started = False
 
     def sections(self, appendix: Collection[str] = ()) -> Iterator[tuple[str, list[str]]]:
         """Each section's keyword and the words after it. The caller takes its lines from `body`.
@@ -34,7 +34,7 @@ class Records(Source):
             if self._header is None:
                 raise Refusal("the file ends without ENDATA, so it may be cut short")
             (keyword, *words), self._header = self._header, None
-            self._started = True
+            self.started = True
             if keyword.upper() != "ENDATA":
                 yield keyword.upper(), self._uncommented(words, 1 if keyword.upper() == "OBJNAME" else 0)
             elif not self._resumes(appendix):
@@ -44,7 +44,7 @@ class Records(Source):
         """Look through what follows ENDATA. A quadratic objective was once a second file, with its own NAME."""
         start, count, named = 0, 0, False
         for number, text in self.lines:
-            fields = _free_fields(text.split())
+            fields = free_fields(text.split())
             if not fields or fields[0].startswith("*"):
                 continue
             keyword, start, count = fields[0].upper(), start or number, count + 1
@@ -61,7 +61,7 @@ class Records(Source):
 
     def body(self) -> Iterator[list[str]]:
         """The fields of each line up to the next header. Only a fixed-format name can be empty."""
-        plain = self._started and not self.fixed
+        plain = self.started and not self.fixed
         for number, text in self.lines:
             self.line = number
             fields = text.split()
@@ -70,12 +70,12 @@ class Records(Source):
             elif not fields:
                 continue
             elif text[0] == "*" or fields[0] == "*":
-                if text.startswith("*SENSE:") and not self._started:
+                if text.startswith("*SENSE:") and not self.started:
                     self.sense_comment = (self.line, text[7:].strip())
             elif self.is_header(text, fields):
                 self._header = fields
                 return
-            elif fields := _fixed_fields(text, self.is_name) if self.fixed else _free_fields(fields):
+            elif fields := _fixed_fields(text, self.is_name) if self.fixed else free_fields(fields):
                 yield self._uncommented(fields, 2)
 
     def _uncommented(self, fields: list[str], start: int) -> list[str]:
@@ -88,10 +88,10 @@ class Records(Source):
     def is_header(self, text: str, fields: list[str]) -> bool:
         """Free format allows indented headers and unindented data, where RHS is also the usual name of a set."""
         keyword = fields[0].upper()
-        if keyword not in self._keywords:
+        if keyword not in self.keywords:
             return False
         fields = self._uncommented(fields, 1)
-        if len(fields) == 1 or not self._started:
+        if len(fields) == 1 or not self.started:
             return True
         if text[0].isspace():
             return len(fields) == 2 and keyword.startswith("OBJSENS")
@@ -133,7 +133,7 @@ class Sets:
             )
 
 
-def _free_fields(fields: list[str]) -> list[str]:
+def free_fields(fields: list[str]) -> list[str]:
     return fields[: fields.index("$")] if "$" in fields else fields
 
 
@@ -153,7 +153,7 @@ def _fixed_fields(text: str, is_name: Callable[[str], bool]) -> list[str]:
         return [field for place, field in enumerate(fields) if field or place == 1]
     if "\t" in text.strip():
         return [field.strip() for field in text.split("\t") if field.strip()]
-    return _free_fields(text.split())
+    return free_fields(text.split())
 
 
 def parse_records(path: Path, keywords: Collection[str], parse: Callable[[Records], T]) -> T:

@@ -20,6 +20,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from daskdecomp.interop.pyomo_model import Translation, translate
 from daskdecomp.result import Result
+from daskdecomp.solving import TOL, checked_tol
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
@@ -55,7 +56,7 @@ class PyomoSolver(SolverBase):
         config = self.config(value=settings, preserve_implicit=True)
         options = {"progress": bool(config.tee), "time_limit": config.time_limit} | self._options
         options |= tools.known(config.solver_options.value()) | given
-        translation = translate(model)
+        translation = translate(model, checked_tol(options.get("tol", TOL)))
         if objection := tools.integer_objection(translation.model, options):
             raise util.IncompatibleModelError(objection)
         StaleFlagManager.mark_all_as_stale()
@@ -114,5 +115,6 @@ class _Loader(SolutionLoader):
         return dict(self._read("row_duals", self._translation.constraints, cons_to_load).items())
 
     def _read(self, name: str, components: list[Any], wanted: Any) -> ComponentMap:
-        found = ComponentMap(zip(components, tools.vector(self._result, name).tolist(), strict=True))
+        values = tools.vector(self._result, name)[: len(components)]  # a model without variables is given a column
+        found = ComponentMap(zip(components, values.tolist(), strict=True))
         return found if wanted is None else ComponentMap((item, found[item]) for item in wanted if item in found)

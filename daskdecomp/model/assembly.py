@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
-from daskdecomp.model.catalog import Catalog, Entry, LazyNames, Names, Source, summarise
+from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
 from daskdecomp.model.cones import joined, without_cone_rows
 from daskdecomp.model.flat import FlatModel, Structure
 from daskdecomp.model.packing import pack
@@ -196,4 +196,4 @@ def submatrix(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp
 
 
 def _names(names: Sequence[str] | None) -> Names | None:
-    return None if names is None else Names(names if isinstance(names, LazyNames) else list(names))
+    return None if names is None else Names(names)

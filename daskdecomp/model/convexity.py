@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from daskdecomp.errors import InputError
 from daskdecomp.jit import at, kernel
@@ -61,9 +60,13 @@ def _asymmetric(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first
     return False
 
 
-def require_convex(Q: sp.csr_array, field: str) -> None:
-    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries."""
+def require_convex(Q: sp.csr_array, field: str, places: np.ndarray | None = None) -> None:
+    """Refuse a symmetric Q unless it is positive semidefinite, up to the rounding of its entries.
+
+    `places` has the user's numbers for its variables.
+    """
     if (culprit := first_nonconvex(Q)) >= 0:
+        culprit = culprit if places is None else int(places[culprit])
         raise InputError(f"{field} is not positive semidefinite near variable {culprit}: the problem is not convex")
 
 
@@ -111,6 +114,8 @@ def _first_negative_pivot(Q: sp.csr_array, rounding: np.ndarray) -> int:
     large = np.flatnonzero(sizes[labels] > _DENSE_UP_TO)
     if culprit >= 0 or large.size == 0:
         return culprit
+    from scipy.sparse.linalg import splu
+
     margin = rounding[large] * np.sqrt(np.diff(Q.indptr)[large])
     shifted = (Q[large][:, large] + sp.diags_array(margin)).tocsc()
     try:

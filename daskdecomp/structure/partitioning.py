@@ -8,7 +8,6 @@ from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from daskdecomp.linalg.metis import divide
 from daskdecomp.model.flat import FlatModel, Structure
@@ -66,11 +65,17 @@ def _parts(A: sp.csr_array, sizes: np.ndarray, fixed: np.ndarray, parts: int) ->
 
 
 def _dense(lengths: np.ndarray) -> np.ndarray:
-    return lengths > max(_DENSE, _ABOVE_MEAN * lengths.mean())
+    return lengths > dense_from(lengths.mean())
+
+
+def dense_from(mean: float) -> float:
+    return max(_DENSE, _ABOVE_MEAN * mean)
 
 
 def _cover(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the fewest rows and columns that hold every entry, by König's theorem. Ties go to the columns."""
+    from scipy.sparse import csgraph
+
     p, n = A.shape
     row_of = csgraph.maximum_bipartite_matching(A, perm_type="row")
     # Search from the unmatched columns, to rows along any entry and back along the matching.

@@ -4,6 +4,7 @@ import pytest
 import scipy.sparse as sp
 
 import daskdecomp as ddc
+from daskdecomp.formats import bulk, within
 from daskdecomp.model.square_roots import square_root
 
 MPS = "NAME\nROWS\n N c\n N spare\n {} ball\nCOLUMNS\n x c -3\n y c -4\nRHS\n B ball {}\n{}\nENDATA\n"
@@ -91,6 +92,13 @@ def test_cones_in_the_form_of_quadratic_rows(read, cone, optimum):
 def test_a_row_that_is_not_convex_is_refused_by_name(read, row, message):
     with pytest.raises(ddc.InputError, match=f"a.lp: the quadratic row bad {message}"):
         read(f"min\n x + y\nst\n good: [ y^2 ] <= 1\n bad: {row}\nend")
+
+
+@pytest.mark.parametrize("text", [MPS.format("L", 25, "QCMATRIX ball\n x x 1\n y y 1"), "min\n -3 x - 4 y\nst\n [ x^2 + y^2 ] <= 25\nend"])
+def test_the_readers_of_large_files_hand_quadratic_rows_on(read, monkeypatch, text):
+    monkeypatch.setattr(bulk, "LARGE", 0)
+    monkeypatch.setattr(within, "read_if_small", lambda *_: None)
+    assert ddc.solve(read(text, memory_limit="8GB")).objective == pytest.approx(-25, rel=1e-5)
 
 
 def test_an_infeasible_row_is_named_and_its_bound_can_be_updated(read):

@@ -41,10 +41,11 @@ def edited(samples, write):
 
 @pytest.fixture
 def plain():
-    """A record's fields as lists, which compare with ==."""
+    """A record's fields as lists, which compare with ==. Those for more than linear rows are left out while empty."""
 
     def listed(value):
         value = value.toarray() if hasattr(value, "toarray") else value
         return value.tolist() if isinstance(value, np.ndarray) else value
 
-    return lambda record: {name: listed(value) for name, value in vars(record).items()}
+    optional = ("cones", "quadratic_rows", "hidden")
+    return lambda record: {name: listed(value) for name, value in vars(record).items() if name not in optional or value}
