@@ -33,6 +33,7 @@ _USUAL = (
     "kernels.products._scatter",
     "kernels.general.",
     "linalg.schur.add_columns",
+    "linalg.substitution.",
     "linalg.supernodal.",
     "linalg.symbolic.",
     "linalg.ordering.",

@@ -94,7 +94,9 @@ def test_a_row_that_is_not_convex_is_refused_by_name(read, row, message):
         read(f"min\n x + y\nst\n good: [ y^2 ] <= 1\n bad: {row}\nend")
 
 
-@pytest.mark.parametrize("text", [MPS.format("L", 25, "QCMATRIX ball\n x x 1\n y y 1"), "min\n -3 x - 4 y\nst\n [ x^2 + y^2 ] <= 25\nend"])
+@pytest.mark.parametrize(
+    "text", [MPS.format("L", 25, "QCMATRIX ball\n x x 1\n y y 1"), "min\n -3 x - 4 y\nst\n [ x^2 + y^2 ] <= 25\nend"]
+)
 def test_the_readers_of_large_files_hand_quadratic_rows_on(read, monkeypatch, text):
     monkeypatch.setattr(bulk, "LARGE", 0)
     monkeypatch.setattr(within, "read_if_small", lambda *_: None)
