@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from daskdecomp.model.pieces import components
 
@@ -48,6 +47,8 @@ def _dense_roots(Q: sp.coo_array, size: int) -> sp.csr_array:
 
 
 def _sparse_root(Q: sp.csr_array) -> sp.csr_array:
+    from scipy.sparse.linalg import splu
+
     for shift in _SHIFTS:
         shifted = sp.csc_array(Q + shift * sp.eye_array(Q.shape[0]))
         lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

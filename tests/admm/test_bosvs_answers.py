@@ -128,8 +128,8 @@ def test_auto_picks_the_family_when_it_is_needed():
     def picked(term):
         return ddc.solve(Problem.from_blocks([Block(term)]), max_iter=0).method
 
-    assert picked(LeastSquares(F, f) + L1()) == "interior-point"
-    assert picked(LeastSquares(F, f) + GroupL2(1, 4)) == picked(LeastSquares(aslinearoperator(F), f)) == METHODS[2]
+    assert picked(LeastSquares(F, f) + L1()) == picked(LeastSquares(F, f) + GroupL2(1, 4)) == "interior-point"
+    assert picked(LeastSquares(aslinearoperator(F), f) + GroupL2(1, 4)) == METHODS[2]
     with pytest.raises(ddc.InputError, match=r"operators.*bosvs"):
         ddc.solve(Problem.from_blocks([Block(LeastSquares(aslinearoperator(F), f))]), "interior-point")
 

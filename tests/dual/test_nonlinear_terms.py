@@ -86,7 +86,7 @@ def test_terms_with_second_derivatives(name, rows):
 def test_auto_finds_a_method_for_the_other_terms(name, rows):
     problem, expected = case(*OTHERS[name], rows)
     assert_solved(problem, ddc.solve(problem, tol=1e-5, max_iter=3000), expected)
-    for method in ("interior-point", "path-newton"):
+    for method in ("path-newton",) if name == "GroupL2" else ("interior-point", "path-newton"):
         with pytest.raises(ddc.InputError, match="use method="):
             ddc.solve(problem, method)
 
