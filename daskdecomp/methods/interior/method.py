@@ -28,7 +28,7 @@ _RESTING_SHARE, _MOST_REGULARISATION = 1e-9, 100.0
 _LEASH = 1e4
 _HIDDEN = 1e3
 _REFINEMENTS = 2
-_PATIENCE = 12
+_PATIENCE, _PROGRESS = 12, 0.8
 _RESTARTS, _RESTART_GROWTH, _NEAR = 2, 1e4, 1e-5
 _SHARED_BARRIER, _COUPLING_BARRIER = 0.2, 0.003
 _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
@@ -200,8 +200,9 @@ class InteriorPoint(Method):
             return 0.0
         share = min(self._products_after(predictor, self._lengths(predictor, 1.0)) / self._complementarity, 1.0) ** 3
         # Among many bounds a few always cut the predictor short, which says little of what a corrected step can do.
-        # But a barrier that falls ahead of the rows' residual leaves the iterate stuck at its bounds.
-        if last_length > _HEALTHY_STEP and self._quality.primal < _NEARLY_FEASIBLE * min(self._quality.gap, 1.0):
+        # But a barrier that falls ahead of either residual leaves the iterate stuck at its bounds.
+        found, gap = self._quality, min(self._quality.gap, 1.0)
+        if last_length > _HEALTHY_STEP and found.primal < _NEARLY_FEASIBLE * gap and found.dual <= gap:
             share = min(share, _MOST_CENTRING)
         if bold:
             share = min(share, most_centring(last_length))
@@ -288,6 +289,7 @@ class InteriorPoint(Method):
         trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
         state = state._replace(**root._asdict(), trail=trail)
         doubtful, stalled = (False, False) if state.warm else _outlook(trail)
+        doubtful = stalled or (doubtful and not _nears_feasibility(trail))
         stalled = stalled and not self._should_restart(state)
         return state, Report(self._quality, Point(root.x, root.y), state.barrier, length, doubtful, stalled)
 
@@ -296,6 +298,12 @@ def _should_go_cold(state: State) -> bool:
     """A warm start is given up if its first steps are blocked, while that costs little, or if it gets nowhere later."""
     blocked = len(state.trail) == 1 + _TRIAL_STEPS and state.trail[:, 4].sum() < _BLOCKED
     return state.warm and (blocked or _outlook(state.trail)[0])
+
+
+def _nears_feasibility(trail: np.ndarray) -> bool:
+    """Without an optimum one residual cannot fall. While both do, a gap that grows is no reason to seek a proof."""
+    residuals = trail[:, 1:3].max(axis=1)
+    return len(trail) > _PATIENCE and _NEAR < residuals[-1] < _PROGRESS * residuals[:-_PATIENCE].min()
 
 
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
@@ -308,7 +316,7 @@ def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
         if len(trail) <= span:
             return False
         falling = barriers[-1] < 0.5 * barriers[:-span].min() and barriers[-1] > 1e-12 * barriers[0]
-        return errors[-span:].min() > 0.8 * errors[:-span].min() and not falling
+        return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
 
     exploded = barriers[-1] > 1e8 * barriers.min()
     return idle(_PATIENCE) or exploded, idle(3 * _PATIENCE)
