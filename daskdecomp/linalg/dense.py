@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskdecomp.jit import at, inline_kernel, kernel
+from daskdecomp.jit import at, exact_inline_kernel, inline_kernel, kernel
 from daskdecomp.linalg.tiles import COLUMNS, PADDING, subtract_earlier
 
 # A pivot below this share of the terms that made it is rounding error, as in a dependent row.
@@ -32,7 +32,7 @@ def cholesky(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndar
                 i += 1
             c += 1
         column[j], i = _pivot(column[j], magnitude[j]), j + 1
-        factor = 1 / column[j]
+        factor = _inverse(column[j])
         while i < height:
             column[i] *= factor
             i += 1
@@ -41,6 +41,12 @@ def cholesky(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndar
 @inline_kernel
 def _pivot(value: float, magnitude: float) -> float:
     return np.sqrt(value if value > _LOST * magnitude else max(_REPLACEMENT * magnitude, 1e-150))
+
+
+@exact_inline_kernel
+def _inverse(value: float) -> float:
+    """With free reordering, the compiler would turn each product with this into a division."""
+    return 1 / value
 
 
 @kernel
@@ -60,7 +66,7 @@ def _by_tiles(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.nda
                     for i in range(bottom - start):
                         column[i] -= factor * earlier[i]
                 pivot = panel[j * ld + j] if top else _pivot(column[0], magnitude[j])
-                factor = 1 / pivot
+                factor = _inverse(pivot)
                 for i in range(bottom - start):
                     column[i] *= factor
                 panel[j * ld + j] = pivot

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskdecomp.jit import at, kernel
+from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.linalg.supernodal import Entries, explicit
 from daskdecomp.linalg.symbolic import Pattern, Symbolic
 from daskdecomp.runtime.threads import in_turns
@@ -175,7 +175,9 @@ def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shar
             continue
         for i in range(k + below):
             work[i] = own[i] if i < k else 0.0
-        for c in range(k):
+        for c in range(0, k - 3, 4):
+            _forward_four(at(front, c * (k + below) + c), k + below, k + below - c, at(work, c), at(own, c))
+        for c in range(k - k % 4, k):
             column, rest = at(front, c * (k + below) + c), at(work, c)
             value = own[c] = rest[0] * column[0]
             for i in range(1, k + below - c):
@@ -196,7 +198,7 @@ def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, sha
         if k >= 4:
             for i in range(below):
                 at(work, k)[i] = x[rows[i]]
-        for c in range(k - 1, -1, -1):
+        for c in range(k - 1, k - k % 4 - 1, -1):
             column, value = at(front, c * (k + below) + c), sign[s] * own[c]
             if k < 4:
                 i = 1
@@ -209,3 +211,29 @@ def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, sha
                     value -= column[i] * rest[i]
                 rest[0] = value * column[0]
             own[c] = value * column[0]
+        for c in range(k - k % 4 - 4, -1, -4):
+            _backward_four(at(front, c * (k + below) + c), k + below, k + below - c, at(work, c), at(own, c), sign[s])
+
+
+@inline_kernel
+def _forward_four(corner: np.ndarray, ld: int, height: int, rest: np.ndarray, own: np.ndarray) -> None:
+    """Four columns in one sweep. One at a time, each sweep would wait for the stores of the one before."""
+    a, b, c, d = corner, at(corner, ld), at(corner, 2 * ld), at(corner, 3 * ld)
+    p = own[0] = rest[0] * a[0]
+    q = own[1] = (rest[1] - a[1] * p) * b[1]
+    r = own[2] = (rest[2] - a[2] * p - b[2] * q) * c[2]
+    s = own[3] = (rest[3] - a[3] * p - b[3] * q - c[3] * r) * d[3]
+    for i in range(4, height):
+        rest[i] -= a[i] * p + b[i] * q + c[i] * r + d[i] * s
+
+
+@inline_kernel
+def _backward_four(corner: np.ndarray, ld: int, height: int, rest: np.ndarray, own: np.ndarray, sign: float) -> None:
+    a, b, c, d = corner, at(corner, ld), at(corner, 2 * ld), at(corner, 3 * ld)
+    p, q, r, s = sign * own[0], sign * own[1], sign * own[2], sign * own[3]
+    for i in range(4, height):
+        p, q, r, s = p - a[i] * rest[i], q - b[i] * rest[i], r - c[i] * rest[i], s - d[i] * rest[i]
+    s = own[3] = rest[3] = s * d[3]
+    r = own[2] = rest[2] = (r - c[3] * s) * c[2]
+    q = own[1] = rest[1] = (q - b[3] * s - b[2] * r) * b[1]
+    own[0] = rest[0] = (p - a[3] * s - a[2] * r - a[1] * q) * a[0]
