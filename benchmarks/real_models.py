@@ -5,9 +5,11 @@ python benchmarks/real_models.py ../shared/data/real limit
 python benchmarks/real_models.py ../shared/data/real cuts --release ../an-older-checkout
 python benchmarks/real_models.py ../shared/data cuts --only kennington
 python benchmarks/real_models.py ../shared/data/real race
+python benchmarks/real_models.py ../shared/data race --only kennington
 """
 
 import argparse
+import collections
 import csv
 import functools
 import json
@@ -20,6 +22,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import numpy as np
 
 PEERS = {
@@ -121,21 +124,26 @@ def cuts(args, rows, scratch):
 
 def race(args, rows, scratch):
     """Each peer is cut off at the best time so far, or at five times ours, and counts only with a right answer."""
-    ratios = {}
+    groups = collections.defaultdict(list)
     for row, path, ours in models(args, rows, scratch):
         best, winner = CUT_OFF * ours, "none"
         for name in sorted(args.peers, key=lambda name: name not in row.get("best_peer", "")):
             if (seconds := clock(row, path, *PEERS[name], most=best)) is not None and seconds < best:
                 best, winner = seconds, name
-        print(f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner}", flush=True)
+        line = f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner:9}"
+        groups["all"].append(best / ours)
         if best >= 1:
-            ratios[row["file"]] = best / ours
-    energy = [ratio for name, ratio in ratios.items() if name.startswith(("pypsa", "oemof"))]
-    for label, found in (("where the best peer takes a second", list(ratios.values())), ("energy systems", energy)):
-        if found:
-            print(
-                f"Geometric mean of {len(found)}, {label}: {np.exp(np.log(found).mean()):.2f}, least {min(found):.2f}"
-            )
+            groups["where the best peer takes a second"].append(best / ours)
+        if best >= 1 and row["file"].startswith(("pypsa", "oemof")):
+            groups["energy systems among those"].append(best / ours)
+        if ours > 5:
+            with dask.config.set(num_workers=1):
+                gain = clock(row, path, "daskdecomp", {}) / ours
+            groups["all threads against one, where we take over 5 s"].append(gain)
+            line += f"{gain:6.2f} times one thread"
+        print(line, flush=True)
+    for label, found in groups.items():
+        print(f"Geometric mean of {len(found)}, {label}: {np.exp(np.log(found).mean()):.2f}, least {min(found):.2f}")
 
 
 if __name__ == "__main__":

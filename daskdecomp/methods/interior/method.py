@@ -66,7 +66,7 @@ class InteriorPoint(Method):
 
     state_type = State
     slots: ClassVar = {"iterate": Iterate, "origin": Origin}
-    iteration_limit = 400
+    iteration_limit = 1000
 
     def __init__(
         self,
