@@ -203,7 +203,8 @@ def _judge(data: Partition, ray: Point, found: Products, status: str, totals: To
             totals.max("outside cones", outside := cones.excess(data.cones, *found.activity[:, data.cones.rows]))
             totals.max("error", outside)
     vector, positions = (ray.y, data.rows) if status == "infeasible" else (ray.x, data.columns)
-    top = [i for i in np.argsort(-np.abs(vector))[:_NAMED] if vector[i] and positions[i] >= 0]
+    vector = np.where(as_array(positions) >= 0, vector, 0.0)
+    top = [i for i in np.argsort(-np.abs(vector))[:_NAMED] if vector[i]]
     if index >= 0 and top:
         columns = as_array(data.columns)
         if status == "infeasible":  # a row belongs to the block of its first column

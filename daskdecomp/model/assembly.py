@@ -172,6 +172,7 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
         offset=float(model.offset),
         column_names=_names(model.column_names),
         row_names=_names(model.row_names),
+        premises=model.premises,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from daskdecomp.model.flat import Subdivision
+from daskdecomp.model.flat import Premises, Subdivision
 from daskdecomp.model.operators import MatrixFree
 from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
@@ -222,6 +222,7 @@ class Catalog:
     """If a solve has cut partitions further: their columns end the root's, and their rows follow the coupling rows."""
     streamed: bool = False
     """Whether it has just been cut from a file through scratch files, which gives other partitions than in memory."""
+    premises: Premises | None = None
 
     @property
     def n_linking(self) -> int:

@@ -24,6 +24,18 @@ class QuadraticRows(NamedTuple):
         return cls(row, i, j, np.fromiter(entries.values(), float)) if entries else None
 
 
+class Premises(NamedTuple):
+    """What held when quadratic rows were rewritten as cones, and so must not be updated. All are int64."""
+
+    rows: np.ndarray
+    sides: np.ndarray
+    """For each of those rows, 1 if it has an upper bound, -1 if a lower one, and 0 if neither."""
+    conic: np.ndarray
+    """Rows that are cones only with the bound 0."""
+    heads: np.ndarray
+    """Their variables that cannot be negative."""
+
+
 @dataclass(frozen=True)
 class FlatModel:
     """Optimise x'Qx/2 + c'x + offset subject to row_lower <= A x <= row_upper and lower <= x <= upper.
@@ -48,6 +60,7 @@ class FlatModel:
     quadratic_rows: QuadraticRows | None = None
     hidden: int = 0
     """So many of the last columns, and of the last rows, have no place in the user's order."""
+    premises: Premises | None = None
 
 
 @dataclass(frozen=True)

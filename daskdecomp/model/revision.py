@@ -11,7 +11,7 @@ import numpy as np
 from daskdecomp.errors import InputError
 from daskdecomp.model import arrays
 from daskdecomp.model.catalog import Catalog, Entry, InMemory, Names, Source, cost_size, traits
-from daskdecomp.model.cones import CONE_NAMES
+from daskdecomp.model.flat import Premises
 from daskdecomp.model.partition import Partition, as_array
 from daskdecomp.model.terms import Elementwise, GroupL2, NegLog, Proximal
 
@@ -123,6 +123,8 @@ def _places(keys: list[Any], field: str, size: int, names: Names | None) -> np.n
 def revised(catalog: Catalog, revision: Revision) -> Catalog:
     """Reads the partitions that a change can reach, one at a time. Those that stay as they are are shared."""
     changes = revision.changes
+    if catalog.premises is not None:
+        _keep_premises(catalog, catalog.premises, changes)
     return replace(
         catalog,
         root=replace(catalog.root, **_vectors(catalog, catalog.root, changes)),
@@ -170,8 +172,6 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
         sign = catalog.sense if name == "c" else 1.0
         old = getattr(part, name)
         new[name] = sign * change.applied(sign * old, rows if "row" in name else columns)
-    if catalog.row_names is not None and {"row_lower", "row_upper"} & new.keys() and catalog.traits & CONE_NAMES:
-        _keep_sides(catalog, part, new)
     if part.cones is not None:
         _fit_cones(catalog, part, part.cones.rows, new)
     if "lower" in new:
@@ -189,12 +189,23 @@ def _vectors(catalog: Catalog, part: Partition, changes: Mapping[str, Change]) -
     return {name: vector for name, vector in new.items() if not np.array_equal(vector, getattr(part, name))}
 
 
-def _keep_sides(catalog: Catalog, part: Partition, new: Mapping[str, np.ndarray]) -> None:
-    """A file's quadratic row is convex on one side only, and a partition does not know which rows those are."""
-    for name in {"row_lower", "row_upper"} & new.keys():
-        if (gained := np.isfinite(new[name]) & np.isinf(getattr(part, name))).any():
-            row = catalog.row_name(as_array(part.rows)[gained.argmax()])
-            raise InputError(f"row {row} cannot gain a side, since the model has quadratic rows; read it anew")
+def _keep_premises(catalog: Catalog, premises: Premises, changes: Mapping[str, Change]) -> None:
+    def given(name: str, positions: np.ndarray) -> np.ndarray:
+        """NaN where nothing is."""
+        unchanged = np.full(positions.size, np.nan)
+        return changes[name].applied(unchanged, positions) if name in changes else unchanged
+
+    for name, side in (("row_lower", -1), ("row_upper", 1)):
+        values = given(name, premises.rows)
+        if (bad := np.where(premises.sides == side, np.isinf(values), np.isfinite(values))).any():
+            row = catalog.row_name(premises.rows[bad.argmax()])
+            raise InputError(f"the quadratic row {row} cannot gain or lose a side; change the file and read it anew")
+        if (bad := np.isfinite(values := given(name, premises.conic)) & (values != 0)).any():
+            row = catalog.row_name(premises.conic[bad.argmax()])
+            raise InputError(f"the quadratic row {row} is a cone, and is solved only with the bound 0")
+    if (bad := given("lower", premises.heads) < 0).any():
+        variable = catalog.column_name(premises.heads[bad.argmax()])
+        raise InputError(f"variable {variable} cannot be negative, or the quadratic row that it bounds is not convex")
 
 
 def _fit_cones(catalog: Catalog, part: Partition, rows: np.ndarray, new: Mapping[str, np.ndarray]) -> None:

@@ -15,6 +15,7 @@ from daskdecomp.model.arrays import MAX_INDEX, is_operator
 from daskdecomp.model.block import Block, ordered_terms, place_name
 from daskdecomp.model.catalog import Catalog, Entry, Names, Summary, traits
 from daskdecomp.model.cones import CONE_NAMES
+from daskdecomp.model.flat import Premises
 from daskdecomp.model.operators import CouplingOperator, ImageOperator, Operator, SquaresOperator
 from daskdecomp.model.partition import Partition, auxiliary, span
 from daskdecomp.model.pieces import label_pieces
@@ -114,6 +115,8 @@ class StoreSink:
             inline.append(names and [list(names.head), list(names.repeated)])
         arrays, values = codec.encode(catalog.root)
         arrays |= {"block_starts": catalog.block_starts, "names": np.frombuffer(json.dumps(inline).encode(), np.uint8)}
+        if catalog.premises is not None:
+            arrays |= {f"premises.{name}": vector for name, vector in catalog.premises._asdict().items()}
         root = write_bundle(self.location, f"{self.generation}/root", arrays, values)
         content = {name: int(getattr(catalog, name)) for name in _SIZES} | {
             "generation": self.generation,
@@ -193,7 +196,17 @@ def open_catalog(location: Location, terms: Supplied = None) -> Catalog:
         sense, offset = float(header["sense"]), float(header["offset"])
         catalog = Catalog(root, entries, **sizes, block_starts=arrays["block_starts"], sense=sense, offset=offset)
         _check_sizes(catalog)
-    return replace(catalog, **names)
+        return replace(catalog, **names, premises=_premises(catalog, arrays))
+
+
+def _premises(catalog: Catalog, arrays: Arrays) -> Premises | None:
+    if "premises.rows" not in arrays:
+        return None
+    found = Premises(*(np.array(arrays[f"premises.{name}"], np.int64) for name in Premises._fields))
+    places = (found.rows, catalog.n_rows), (found.conic, catalog.n_rows), (found.heads, catalog.n_variables)
+    if found.sides.shape != found.rows.shape or any(((at < 0) | (at >= size)).any() for at, size in places):
+        raise ValueError("its quadratic rows lie outside the problem")
+    return found
 
 
 def _count(value: Any, name: str, limit: int = MAX_VARIABLES) -> int:

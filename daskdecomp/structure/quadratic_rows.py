@@ -15,7 +15,7 @@ from daskdecomp.errors import InputError
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.cones import POWER, SECOND_ORDER, consecutive, joined
 from daskdecomp.model.convexity import first_nonconvex
-from daskdecomp.model.flat import FlatModel, QuadraticRows, Structure
+from daskdecomp.model.flat import FlatModel, Premises, QuadraticRows, Structure
 from daskdecomp.model.square_roots import square_root
 from daskdecomp.structure.detection import detect
 from daskdecomp.structure.growth import Growth, pieces_under
@@ -111,7 +111,14 @@ def as_cones(model: FlatModel, structure: Structure | None, cores: int) -> tuple
     whole = grown.model()
     whole.lower[idle], whole.upper[idle], whole.row_lower[triples[:, 1]] = 0.0, 0.0, -unit
     tables = consecutive(SECOND_ORDER, sizes + 1), consecutive(POWER, np.full(owners.size, 3), 0.5)
-    return replace(whole, cones=joined(tables, [p, p + rows.size]), quadratic_rows=None, hidden=grown.p - p), structure
+    whole = replace(whole, cones=joined(tables, [p, p + rows.size]), quadratic_rows=None, hidden=grown.p - p)
+    return replace(whole, premises=_premises(model.quadratic_rows, squares)), structure
+
+
+def _premises(entries: QuadraticRows, squares: Squares) -> Premises:
+    rows = np.unique(entries.row[entries.value != 0])
+    found = rows, squares.signs[rows], np.flatnonzero(squares.conic), np.unique(squares.linear.col)
+    return Premises(*(vector.astype(np.int64) for vector in found))
 
 
 def _units(model: FlatModel, owners: np.ndarray) -> np.ndarray:

@@ -108,8 +108,27 @@ def test_an_infeasible_row_is_named_and_its_bound_can_be_updated(read):
     result = ddc.solve(problem)
     assert result.conflict[:2] == ["row ball <= 1", "row far >= 2"] and ddc.verify(problem, result)
     assert ddc.solve(problem.updated(upper={"ball": 2.5}), tol=1e-9).objective == pytest.approx(0.5)
-    with pytest.raises(ddc.InputError, match="row ball cannot gain a side"):
-        problem.updated(lower={"ball": 0.5})
+    assert "ball" in result.message and "far" in result.message
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_update_cannot_change_what_a_quadratic_row_means(read, tmp_path, stored):
+    text = "min\n t\nst\n q: [ x^2 + y^2 - t^2 ] <= 0\n ball: [ x^2 ] <= 99\n a: x >= 3\n b: y >= 4\nend"
+    problem = read(text, store=tmp_path / "p" if stored else None)
+    problem = ddc.Problem.open(tmp_path / "p") if stored else problem
+    for change, cause in (
+        ({"upper": {"q": 9}}, "row q is a cone"),
+        ({"bounds": ({"t": -10}, {})}, "variable t cannot be negative"),
+        ({"bounds": (None, {})}, "variable t cannot be negative"),
+        ({"lower": {"ball": 0.5}}, "row ball cannot gain or lose a side"),
+        ({"upper": {"ball": np.inf}}, "row ball cannot gain or lose a side"),
+    ):
+        with pytest.raises(ddc.InputError, match=cause):
+            problem.updated(**change)
+    loose = problem.updated(lower={"a": -np.inf}, bounds=({"t": 1}, {}))
+    assert ddc.solve(loose).objective == pytest.approx(4, rel=1e-5)
+    again = loose.updated(lower=[-np.inf, -np.inf, 5, 12], upper=[0, 30, 6, np.inf])
+    assert ddc.solve(again).objective == pytest.approx(13, rel=1e-5)
 
 
 def test_the_square_root_of_a_large_singular_matrix_stays_sparse():

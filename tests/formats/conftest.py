@@ -47,5 +47,5 @@ def plain():
         value = value.toarray() if hasattr(value, "toarray") else value
         return value.tolist() if isinstance(value, np.ndarray) else value
 
-    optional = ("cones", "quadratic_rows", "hidden")
+    optional = ("cones", "quadratic_rows", "hidden", "premises")
     return lambda record: {name: listed(value) for name, value in vars(record).items() if name not in optional or value}
