@@ -51,26 +51,34 @@ def _reach(move: tuple, out: np.ndarray) -> tuple[float, float, float, float, fl
 
 
 def advance(
-    layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, primal: float, dual: float
+    layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, lengths: tuple, floors: tuple
 ) -> Iterate:
+    """The last two each have a number for s and one for z. What would fall below its floor's share rebounds."""
     new = Iterate(np.empty(it.x.size), np.empty(it.y.size), np.empty(it.s.size), np.empty(it.s.size))
-    _advance(_move(layout, it, step, aims, aim), it.y, step.y, primal, dual, new)
+    _advance(_move(layout, it, step, aims, aim), it.y, step.y, (*lengths, *floors), new)
     return new
 
 
 @exact_kernel
-def _advance(move: tuple, y: np.ndarray, dy: np.ndarray, primal: float, dual: float, new: Iterate) -> None:
+def _advance(move: tuple, y: np.ndarray, dy: np.ndarray, sizes: tuple, new: Iterate) -> None:
+    primal, dual, s_floor, z_floor = sizes
     for index in range(len(move[0])):
         first, count, run = _open(move, index)
         new_s, new_z = at(new.s, first), at(new.z, first)
         for k in range(count):
             s, z, ds, dz = _bound(run, k)
-            new_s[k], new_z[k] = s + primal * ds, z + dual * dz
+            new_s[k], new_z[k] = _rebound(s, s + primal * ds, s_floor), _rebound(z, z + dual * dz, z_floor)
     v, dv = move[2], move[5]
     for j in range(v.size):
         new.x[j] = v[j] + primal * dv[j]
     for i in range(y.size):
         new.y[i] = y[i] + dual * dy[i]
+
+
+@exact_inline_kernel
+def _rebound(old: float, new: float, floor: float) -> float:
+    """As far inside as it would have been outside, but no further than it was."""
+    return max(new, floor * old, min(-new, old))
 
 
 def recentre(

@@ -11,7 +11,7 @@ from daskdecomp.methods.interior import start
 from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
-from daskdecomp.methods.interior.side import Lengths
+from daskdecomp.methods.interior.side import FULL_OVERSTEP, Lengths, Move
 from daskdecomp.methods.interior.warm import most_centring, move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
@@ -35,6 +35,8 @@ _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 # A warm start is blocked if the lengths of its first steps add up to less than this.
 _TRIAL_STEPS = 2
 _BLOCKED = 0.05
+# A step goes on past the first bounds, while the products s z account for most of the gap.
+_OVERSTEP_CENTRING, _OVERSTEP_GAP = 0.5, 3.0
 _FACTOR = "the factor of its largest block"
 _SMOOTH = {"Quadratic", "NegLog", "Entropy", "Exp", "Power", "Smooth"}
 
@@ -59,6 +61,9 @@ class State(NamedTuple):
     warm: bool = False
     """The run began near an earlier answer, and has not begun again since."""
     bold: bool = False
+    overstepped: bool = False
+    careful: bool = False
+    """The run has begun again, and stays within the bounds from now on."""
 
 
 class InteriorPoint(Method):
@@ -116,6 +121,8 @@ class InteriorPoint(Method):
         newton.slots["layout"] = layout._replace(emphasis=emphasis, row_length=float(row_length))
         self._bounds = totals.get("bounds", 0) + emphasis * degree
         self._conic = degree > layout.bound.size or bool(totals.get("cones", 0))
+        curved = self._conic or self._nonlinear or self._softness
+        self._oversteps = self._rewrite is split_l1 and not (curved or self._iterative)
         # Counted, not timed, so that every scheduler takes the same steps.
         passes = (totals.get("operations", 0) + newton.system.operations) / (200 * totals.get("pass", 1) + 1e6)
         self._correctors = 0 if self._iterative else int(min(1 + np.log2(1 + passes), 4))
@@ -139,7 +146,8 @@ class InteriorPoint(Method):
         if near is not None:
             state = state._replace(barrier=near.barrier, warm=True, bold=near.bold and not self._nonlinear)
         if old is not None:
-            state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here)
+            careful = here or not old.warm
+            state = state._replace(strictness=old.strictness, recentrings=old.recentrings + here, careful=careful)
         return self._arrive(state, None)
 
     def resume(self, state: State) -> State:
@@ -151,7 +159,7 @@ class InteriorPoint(Method):
         return state._replace(strictness=min(max(factor, 1.0), 1e12))
 
     def step(self, state: State) -> tuple[State, Report]:
-        if _should_go_cold(state):
+        if _should_go_cold(state) or _should_take_care(state):
             return self._start(None, state, 0, here=False)
         if self._should_recentre(state):
             return self._start(None, state, state.restarts, here=True)
@@ -161,7 +169,7 @@ class InteriorPoint(Method):
         newton.accuracy = max(0.03 * self.settings.tol / state.strictness, share * min(self._quality.worst, 1.0))
 
         predictor = newton.predict()
-        centring = self._centring(predictor, last_length=state.trail[-1, 4], bold=state.bold)
+        centring = self._centring(predictor, state)
         target = centring * self._complementarity / max(self._bounds, 1)
         trial = self._correct(predictor, target, wary=state.warm or self._conic)
         if not np.isfinite(trial.error):
@@ -171,11 +179,19 @@ class InteriorPoint(Method):
 
         # A short step stops further from the bound that blocks it, or that bound would block the next one too.
         fraction = min(max(1 - centring, 0.99), 0.9995, 0.9 + 0.1 * min(self._lengths(trial, 1.0)))
-        lengths = self._lengths(trial, fraction)
-        barrier = self._products_after(trial, lengths) / self._bounds if self._bounds else 0.01 * state.barrier
-        state, report = self._arrive(state._replace(barrier=barrier), (trial.aim, lengths))
+        move = Move(trial.aim, self._lengths(trial, fraction))
+        if self._may_overstep(state) and min(move.lengths) < FULL_OVERSTEP:
+            move, state = move.overstep(), state._replace(overstepped=True)
+        barrier = self._products_after(trial, move.lengths) / self._bounds if self._bounds else 0.01 * state.barrier
+        state, report = self._arrive(state._replace(barrier=barrier), move)
         finished = report.quality.worst * state.strictness <= self.settings.tol
         return self._centre(state, report) if finished and self._conic else (state, report)
+
+    def _may_overstep(self, state: State) -> bool:
+        """Each rebound adds to the residuals, so it waits while they weigh more in the gap than the barrier does."""
+        unfinished = self._quality.gap > 0.1 * self.settings.tol
+        barred = self._gap() < _OVERSTEP_GAP * self._complementarity
+        return self._oversteps and unfinished and barred and not state.careful
 
     def _centre(self, state: State, report: Report) -> tuple[State, Report]:
         """A last step to the central path. Off it, x and the duals err along a curved cone by the root of the gap."""
@@ -189,22 +205,24 @@ class InteriorPoint(Method):
             return state, report
         lengths = self._lengths(trial, 0.9)
         barrier = self._products_after(trial, lengths) / self._bounds
-        return self._arrive(state._replace(barrier=barrier, trail=state.trail[:-1]), (trial.aim, lengths))
+        return self._arrive(state._replace(barrier=barrier, trail=state.trail[:-1]), Move(trial.aim, lengths))
 
     def _gap(self) -> float:
         return self._quality.gap * self._scale.objective_size(self._quality.objective)
 
-    def _centring(self, predictor: Trial, last_length: float, bold: bool) -> float:
+    def _centring(self, predictor: Trial, state: State) -> float:
         """The share of the barrier that the step aims to keep."""
         if not self._complementarity > 0:
             return 0.0
         share = min(self._products_after(predictor, self._lengths(predictor, 1.0)) / self._complementarity, 1.0) ** 3
         # Among many bounds a few always cut the predictor short, which says little of what a corrected step can do.
         # But a barrier that falls ahead of either residual leaves the iterate stuck at its bounds.
-        found, gap = self._quality, min(self._quality.gap, 1.0)
+        found, gap, last_length = self._quality, min(self._quality.gap, 1.0), state.trail[-1, 4]
         if last_length > _HEALTHY_STEP and found.primal < _NEARLY_FEASIBLE * gap and found.dual <= gap:
             share = min(share, _MOST_CENTRING)
-        if bold:
+        if state.overstepped and last_length >= FULL_OVERSTEP and self._may_overstep(state):
+            share = min(share, _OVERSTEP_CENTRING)
+        if state.bold:
             share = min(share, most_centring(last_length))
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)
@@ -283,14 +301,14 @@ class InteriorPoint(Method):
             primal, dual, state.x_size, state.y_size, state.barrier, _LEASH * state.x_size, floor, self._softness
         )
 
-    def _arrive(self, state: State, move: tuple[Aim, Lengths] | None) -> tuple[State, Report]:
+    def _arrive(self, state: State, move: Move | None) -> tuple[State, Report]:
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)
         root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
         trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
         state = state._replace(**root._asdict(), trail=trail)
         doubtful, stalled = (False, False) if state.warm else _outlook(trail)
         doubtful = stalled or (doubtful and not _nears_feasibility(trail))
-        stalled = stalled and not self._should_restart(state)
+        stalled = stalled and not (self._should_restart(state) or _should_take_care(state))
         return state, Report(self._quality, Point(root.x, root.y), state.barrier, length, doubtful, stalled)
 
 
@@ -298,6 +316,11 @@ def _should_go_cold(state: State) -> bool:
     """A warm start is given up if its first steps are blocked, while that costs little, or if it gets nowhere later."""
     blocked = len(state.trail) == 1 + _TRIAL_STEPS and state.trail[:, 4].sum() < _BLOCKED
     return state.warm and (blocked or _outlook(state.trail)[0])
+
+
+def _should_take_care(state: State) -> bool:
+    """Oversteps have no proof of convergence. A run that stalls after them is made again without."""
+    return state.overstepped and _outlook(state.trail)[1]
 
 
 def _nears_feasibility(trail: np.ndarray) -> bool:
@@ -308,14 +331,15 @@ def _nears_feasibility(trail: np.ndarray) -> bool:
 
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
     """Whether the run looks like one on a problem without an optimum, and whether it has stopped making progress."""
-    errors, barriers = trail[:, :3].max(axis=1), trail[:, 3]
+    errors, gaps, barriers = trail[:, :3].max(axis=1), trail[:, 0], trail[:, 3]
     if not (np.isfinite(errors[-1]) and 1e-100 < barriers[-1] / barriers[0] < 1e30):
         return True, True
 
     def idle(span: int) -> bool:
         if len(trail) <= span:
             return False
-        falling = barriers[-1] < 0.5 * barriers[:-span].min() and barriers[-1] > 1e-12 * barriers[0]
+        closing = 1e-12 < gaps[-1] < 0.5 * gaps[:-span].min()
+        falling = barriers[-1] < 0.5 * barriers[:-span].min() and (closing or barriers[-1] > 1e-12 * barriers[0])
         return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
 
     exploded = barriers[-1] > 1e8 * barriers.min()

@@ -13,7 +13,7 @@ from daskdecomp.kernels.cones.slacks import Slacked, newton_form
 from daskdecomp.methods.coupling import CouplingSystem
 from daskdecomp.methods.interior import passes
 from daskdecomp.methods.interior.passes import Frame
-from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Side
+from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Move, Side
 from daskdecomp.methods.measure import Quality, Yardstick, quality, root_products
 from daskdecomp.model.partition import Partition, Point
 
@@ -51,7 +51,7 @@ class Newton:
         totals = self.engine.round(function.__name__.strip("_").replace("_", "-"), function, self.frame, *args)
         return Side(self.root, self.slots, totals)
 
-    def factorise(self, reg: Regularisation, move: tuple[Aim, Lengths] | None) -> tuple[Quality, float]:
+    def factorise(self, reg: Regularisation, move: Move | None) -> tuple[Quality, float]:
         """Take a step and factorise. Returns the new point's quality and the sum of its products s z."""
         self.system.release()
         self.system.choose_tight_rows()

@@ -19,7 +19,7 @@ from daskdecomp.kernels.general import General
 from daskdecomp.kernels.products import multiply, squares
 from daskdecomp.kernels.systems import plan_system
 from daskdecomp.methods.coupling import Form, add_border, apply_border, model_of
-from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Residual, Side
+from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Move, Residual, Side
 from daskdecomp.methods.measure import sum_products
 from daskdecomp.methods.nested import share_of
 from daskdecomp.model.arrays import narrow
@@ -137,7 +137,7 @@ def factorise(
     form: Form,
     root: Point,
     reg: Regularisation,
-    move: tuple[Aim, Lengths] | None,
+    move: Move | None,
 ) -> None:
     """Take the last step, judge the new point, factorise there, and begin the predictor."""
     side = Local(part, totals, frame)

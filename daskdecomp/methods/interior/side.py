@@ -17,10 +17,25 @@ from daskdecomp.model.partition import Partition, Point
 NO_AIMS = np.zeros(0)
 AFFINE = Aim(0.0, 0.0)
 
+FULL_OVERSTEP, _MOST_STRETCH, _LEAST_LEFT = 0.8, 8.0, 0.1
+
 
 class Lengths(NamedTuple):
     primal: float
     dual: float
+
+
+class Move(NamedTuple):
+    aim: Aim
+    lengths: Lengths
+    floors: Lengths = Lengths(0.0, 0.0)
+    """Positive where the length goes past some bounds: the least share of an s, or of a z, that is left."""
+
+    def overstep(self) -> "Move":
+        """Among many bounds a few always block the way. The step goes on, and those few rebound."""
+        lengths = (max(length, min(FULL_OVERSTEP, _MOST_STRETCH * length)) for length in self.lengths)
+        floors = (_LEAST_LEFT * (length < FULL_OVERSTEP) for length in self.lengths)
+        return Move(self.aim, Lengths(*lengths), Lengths(*floors))
 
 
 class Residual(NamedTuple):
@@ -73,9 +88,9 @@ class Side:
             x[columns] = np.clip(x[columns], self.data.lower[columns], self.data.upper[columns])
         return x
 
-    def advance(self, aim: Aim, lengths: Lengths) -> None:
+    def advance(self, aim: Aim, lengths: Lengths, floors: Lengths) -> None:
         step, aims = self.slots["step"], self.slots["aims"]
-        new = steps.advance(self.layout, self.iterate, step, aims, aim, *lengths)
+        new = steps.advance(self.layout, self.iterate, step, aims, aim, lengths, floors)
         if self.cones:
             self.cones.advance(new, step, lengths.primal)
         self.slots["iterate"] = new
