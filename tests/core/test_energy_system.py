@@ -67,8 +67,8 @@ def test_the_weather_has_long_common_lulls_however_it_is_drawn():
 
 @pytest.mark.slow
 def test_a_year_of_short_steps_is_not_taken_for_infeasible(shared, caplog):
-    """A barrier that runs ahead of the dual residual costs this model over 90 iterations, and a search for a proof."""
+    """Short steps, or a barrier ahead of the dual residual, cost this model 60 to 90 iterations."""
     with caplog.at_level("INFO", "daskdecomp"):
         result = ddc.solve(ddc.Problem.read(shared / "data" / "real" / "pypsa-model-energy-8760.lp.xz"))
     assert result.status == "optimal" and result.objective == pytest.approx(8038295320.0, rel=2e-6)
-    assert result.iterations < 85 and "looking for a proof" not in caplog.text
+    assert result.iterations < 55 and "looking for a proof" not in caplog.text

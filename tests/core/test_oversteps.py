@@ -1,0 +1,36 @@
+"""Steps that go past some bounds."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+import daskdecomp as ddc
+from daskdecomp.methods.interior.method import InteriorPoint
+from daskdecomp.methods.interior.side import Lengths, Move
+
+
+def packing(seed):
+    rng = np.random.default_rng(seed)
+    A = sp.random_array((150, 400), density=0.03, rng=rng, format="csr") * 10 ** rng.uniform(-1, 1, 400)
+    c, b = -(10 ** rng.uniform(-1, 1, 400)), rng.uniform(1, 2, 150)
+    return ddc.Problem.from_matrices(c, A.tocsr(), upper=b, bounds=(0, 50)), linprog(c, A, b, bounds=(0, 50)).fun
+
+
+def test_they_save_iterations_on_an_energy_system(monkeypatch):
+    problem = ddc.families.energy_system(3, 1000)
+    quick = ddc.solve(problem)
+    monkeypatch.setattr(InteriorPoint, "_may_overstep", lambda self, state: False)
+    careful = ddc.solve(problem)
+    assert quick.status == careful.status == "optimal" and ddc.verify(problem, quick).ok
+    assert quick.objective == pytest.approx(careful.objective, rel=2e-6)
+    assert quick.iterations < 0.9 * careful.iterations
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_that_they_stall_is_made_again_without(monkeypatch, seed):
+    problem, expected = packing(seed)
+    monkeypatch.setattr(Move, "overstep", lambda self: self._replace(lengths=Lengths(0.0, 0.0)))
+    result = ddc.solve(problem)
+    assert result.status == "optimal" and result.objective == pytest.approx(expected, rel=2e-6)
+    assert result.iterations > 36
