@@ -12,7 +12,7 @@ from daskdecomp.methods.interior.newton import Newton, Trial
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import FULL_OVERSTEP, Lengths, Move
-from daskdecomp.methods.interior.warm import most_centring, move_near
+from daskdecomp.methods.interior.warm import move_near
 from daskdecomp.methods.measure import Yardstick, yardstick
 from daskdecomp.methods.rewriting import split_l1
 from daskdecomp.model.catalog import Catalog
@@ -35,6 +35,8 @@ _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 # A warm start is blocked if the lengths of its first steps add up to less than this.
 _TRIAL_STEPS = 2
 _BLOCKED = 0.05
+# A bold run lowers the barrier quickly while the residuals add little to the gap.
+_BOLD_GAP = 1.1
 # A step goes on past the first bounds, while the products s z account for most of the gap.
 _OVERSTEP_CENTRING, _OVERSTEP_GAP = 0.5, 3.0
 _FACTOR = "the factor of its largest block"
@@ -222,8 +224,10 @@ class InteriorPoint(Method):
             share = min(share, _MOST_CENTRING)
         if state.overstepped and last_length >= FULL_OVERSTEP and self._may_overstep(state):
             share = min(share, _OVERSTEP_CENTRING)
-        if state.bold:
-            share = min(share, most_centring(last_length))
+        # After a change of limits, the few bounds that must change sides cut the predictor short in the same way.
+        settled = last_length >= FULL_OVERSTEP and self._gap() < _BOLD_GAP * self._complementarity
+        if state.bold and (settled or last_length == 0):
+            share = min(share, _MOST_CENTRING)
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
@@ -329,6 +333,12 @@ def _nears_feasibility(trail: np.ndarray) -> bool:
     return len(trail) > _PATIENCE and _NEAR < residuals[-1] < _PROGRESS * residuals[:-_PATIENCE].min()
 
 
+def _closes_gap(trail: np.ndarray) -> bool:
+    """The gap weighs every residual by its partner, so it grows with a ray. The largest residual may be one rebound."""
+    gaps = trail[:, 0]
+    return len(trail) > _PATIENCE and _NEAR < gaps[-1] < _PROGRESS * gaps[:-_PATIENCE].min()
+
+
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
     """Whether the run looks like one on a problem without an optimum, and whether it has stopped making progress."""
     errors, gaps, barriers = trail[:, :3].max(axis=1), trail[:, 0], trail[:, 3]
@@ -343,4 +353,4 @@ def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
         return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
 
     exploded = barriers[-1] > 1e8 * barriers.min()
-    return idle(_PATIENCE) or exploded, idle(3 * _PATIENCE)
+    return (idle(_PATIENCE) and not _closes_gap(trail)) or exploded, idle(3 * _PATIENCE)

@@ -42,11 +42,6 @@ _COLD_BARRIERS = 0.1
 _LARGEST_BARRIER = 0.025
 # Below this share of the cold start's sizes, those of the earlier answer are rounding.
 _LEAST = 1e-6
-# After a change of limits, the predictor is cut short by the few bounds that must change sides, while the rest are
-# where they belong. So a bold step aims to keep at most this share of the barrier.
-_BOLD_CENTRING = 0.01
-# After a step shorter than this, the next one centres as usual.
-_BOLD_STEP = 0.3
 # Up to this looseness, the error is nearly all in the rows. After a change of costs, bold steps do not pay.
 _BOLD_LOOSENESS = 2.0
 
@@ -85,11 +80,6 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> Near | None:
     newton.engine.alias("earlier", None)
     del newton.slots["earlier"]
     return near
-
-
-def most_centring(last_length: float) -> float:
-    """The largest share of the barrier that a step of a bold run aims to keep. The first has a `last_length` of 0."""
-    return 1.0 if 0 < last_length < _BOLD_STEP else _BOLD_CENTRING
 
 
 def _choose(totals: Totals, cold: Sizes) -> Centre | None:
