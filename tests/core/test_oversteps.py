@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import daskdecomp as ddc
-from daskdecomp.methods.interior.method import InteriorPoint
+from daskdecomp.methods.interior.method import InteriorPoint, _outlook
 from daskdecomp.methods.interior.side import Lengths, Move
 
 
@@ -34,3 +34,26 @@ def test_a_run_that_they_stall_is_made_again_without(monkeypatch, seed):
     result = ddc.solve(problem)
     assert result.status == "optimal" and result.objective == pytest.approx(expected, rel=2e-6)
     assert result.iterations > 36
+
+
+def slow_trail(gaps):
+    """The largest residuals stay near 1, as rebounds keep them, and the barrier does not halve in 12 iterations."""
+    count = len(gaps)
+    return np.c_[gaps, np.full((count, 2), 0.99), 0.96 ** np.arange(count), np.full(count, 0.1)]
+
+
+def test_a_slow_run_is_doubted_only_if_its_gap_does_not_close():
+    steps = np.arange(20)
+    assert _outlook(slow_trail(5e-3 * 0.96**steps)) == (False, False)
+    assert _outlook(slow_trail(5e-3 * 1.04**steps)) == (True, False)
+
+
+def test_no_step_of_a_warm_sweep_takes_longer_than_a_cold_solve():
+    problem = ddc.families.energy_system(3, 300, seed=1)
+    warm = ddc.solve(problem)
+    emitted = 0.4 * warm.x.compute().reshape(300, 10, 3)[:, 2].sum()
+    for share in (0.95, 0.9, 0.85, 0.8):
+        changed = problem.updated(upper={0: share * emitted})
+        warm, cold = ddc.solve(changed, warm_start=warm), ddc.solve(changed)
+        assert warm.objective == pytest.approx(cold.objective, rel=2e-6)
+        assert warm.iterations < cold.iterations

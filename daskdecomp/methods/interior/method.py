@@ -251,7 +251,10 @@ class InteriorPoint(Method):
         found = self._quality
         if state.strictness > _HIDDEN and state.recentrings == 0:
             return True
-        stuck = max(found.primal, found.dual) < _NEAR < found.gap and self._gap() > _HIDDEN * self._complementarity > 0
+        # Beside a far bound, a rebound raises the gap for one step, and from there it falls with the barrier.
+        gap = state.trail[-2:, 0].min()
+        hidden = gap * self._scale.objective_size(found.objective) > _HIDDEN * self._complementarity > 0
+        stuck = hidden and max(found.primal, found.dual) < _NEAR < gap and found.gap > 0.5 * state.trail[-2:, 0][0]
         return stuck and state.recentrings < _RESTARTS and not self._softness
 
     def _should_restart(self, state: State) -> bool:

@@ -28,7 +28,7 @@ from daskdecomp.structure.presolve.forward import carry
 
 # The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
 # Less saves iterations, until steps are blocked.
-_DUAL_WEIGHT = 5.0
+_DUAL_WEIGHT = 20.0
 # The next three are for an error that is all in the rows. They grow to this multiple if it is all in the reduced costs,
 # since the optimum moves with the rows' bounds, but jumps with the costs.
 _LOOSEST = 50.0
