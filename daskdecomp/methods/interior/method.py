@@ -339,7 +339,7 @@ def _nears_feasibility(trail: np.ndarray) -> bool:
 def _closes_gap(trail: np.ndarray) -> bool:
     """The gap weighs every residual by its partner, so it grows with a ray. The largest residual may be one rebound."""
     gaps = trail[:, 0]
-    return len(trail) > _PATIENCE and _NEAR < gaps[-1] < _PROGRESS * gaps[:-_PATIENCE].min()
+    return len(trail) > _PATIENCE and 1e-12 < gaps[-1] < _PROGRESS * gaps[:-_PATIENCE].min()
 
 
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
