@@ -168,7 +168,9 @@ class InteriorPoint(Method):
         if self._should_restart(state):
             return self._start(None, state, state.restarts + 1, here=False)
         newton, share = self._newton, 0.02 if self._iterative else 1e-3
-        newton.accuracy = max(0.03 * self.settings.tol / state.strictness, share * min(self._quality.worst, 1.0))
+        # Rebounds keep the largest residual high, so then it is no guide to what a step may leave in the gap.
+        allowed = min(share * min(self._quality.worst, 1.0), self._quality.gap if state.overstepped else 1.0)
+        newton.accuracy = max(0.03 * self.settings.tol / state.strictness, allowed)
 
         predictor = newton.predict()
         centring = self._centring(predictor, state)
@@ -228,6 +230,10 @@ class InteriorPoint(Method):
         settled = last_length >= FULL_OVERSTEP and self._gap() < _BOLD_GAP * self._complementarity
         if state.bold and (settled or last_length == 0):
             share = min(share, _MOST_CENTRING)
+        # The gap is small enough, and only rebounds are left. A smaller barrier would bring more, and more rounding.
+        closed = found.gap * state.strictness < 0.5 * self.settings.tol
+        if state.overstepped and closed and last_length <= FULL_OVERSTEP:
+            share = 1.0
         if self._nonlinear:  # Newton's steps on a steep term gain only a fixed factor each, and the barrier must wait
             share = max(share, 0.03 * self._gap() / self._complementarity)
         return min(max(share, 1e-6), 1.0)
