@@ -35,8 +35,8 @@ _HEALTHY_STEP, _NEARLY_FEASIBLE, _MOST_CENTRING = 0.05, 0.01, 0.1
 # A warm start is blocked if the lengths of its first steps add up to less than this.
 _TRIAL_STEPS = 2
 _BLOCKED = 0.05
-# A bold run lowers the barrier quickly while the residuals add little to the gap.
-_BOLD_GAP = 1.1
+# A bold run lowers the barrier quickly, unless the last step met a bound within this length.
+_BOLD_STEP = 0.3
 # A step goes on past the first bounds, while the products s z account for most of the gap.
 _OVERSTEP_CENTRING, _OVERSTEP_GAP = 0.5, 3.0
 _FACTOR = "the factor of its largest block"
@@ -66,6 +66,8 @@ class State(NamedTuple):
     overstepped: bool = False
     careful: bool = False
     """The run has begun again, and stays within the bounds from now on."""
+    cut_short: bool = False
+    """The last step soon met a bound, whether or not it went on."""
 
 
 class InteriorPoint(Method):
@@ -184,6 +186,7 @@ class InteriorPoint(Method):
         # A short step stops further from the bound that blocks it, or that bound would block the next one too.
         fraction = min(max(1 - centring, 0.99), 0.9995, 0.9 + 0.1 * min(self._lengths(trial, 1.0)))
         move = Move(trial.aim, self._lengths(trial, fraction))
+        state = state._replace(cut_short=bool(min(move.lengths) < _BOLD_STEP))
         if self._may_overstep(state) and min(move.lengths) < FULL_OVERSTEP:
             move, state = move.overstep(), state._replace(overstepped=True)
         barrier = self._products_after(trial, move.lengths) / self._bounds if self._bounds else 0.01 * state.barrier
@@ -227,8 +230,7 @@ class InteriorPoint(Method):
         if state.overstepped and last_length >= FULL_OVERSTEP and self._may_overstep(state):
             share = min(share, _OVERSTEP_CENTRING)
         # After a change of limits, the few bounds that must change sides cut the predictor short in the same way.
-        settled = last_length >= FULL_OVERSTEP and self._gap() < _BOLD_GAP * self._complementarity
-        if state.bold and (settled or last_length == 0):
+        if state.bold and not state.cut_short:
             share = min(share, _MOST_CENTRING)
         # The gap is small enough, and only rebounds are left. A smaller barrier would bring more, and more rounding.
         closed = found.gap * state.strictness < 0.5 * self.settings.tol

@@ -27,8 +27,8 @@ from daskdecomp.model.terms import L1, GroupL2
 from daskdecomp.structure.presolve.forward import carry
 
 # The first barrier is the earlier answer's error for each bound, with that of the reduced costs counted so many times.
-# Less saves iterations, until steps are blocked.
-_DUAL_WEIGHT = 20.0
+# Less saves iterations, until steps are blocked. The second weight is for a row that has a dual but no longer binds.
+_DUAL_WEIGHT, _SLACK_WEIGHT = 20.0, 5.0
 # The next three are for an error that is all in the rows. They grow to this multiple if it is all in the reduced costs,
 # since the optimum moves with the rows' bounds, but jumps with the costs.
 _LOOSEST = 50.0
@@ -84,14 +84,15 @@ def move_near(newton: Newton, earlier: Point, cold: Sizes) -> Near | None:
 
 def _choose(totals: Totals, cold: Sizes) -> Centre | None:
     count, distances, multipliers, cold_products = totals["bounds"]
-    primal, primal_gap, dual, dual_gap = totals["errors"]
+    primal, primal_gap, dual, dual_gap, slack_gap = totals["errors"]
     if not np.isfinite(totals["errors"]).all():
         return None
     if count == 0:
         return Centre(cold.x * cold.y, cold, 1.0, 0.0)
     sizes = Sizes(max(distances / count, _LEAST * cold.x), max(multipliers / count, _LEAST * cold.y))
     # A residual counts even where its partner is 0: a row that has begun to bind has no dual yet.
-    in_rows, in_costs = primal_gap + primal * sizes.y, _DUAL_WEIGHT * dual_gap + dual * sizes.x
+    in_rows = primal_gap + primal * sizes.y
+    in_costs = _DUAL_WEIGHT * dual_gap + _SLACK_WEIGHT * slack_gap + dual * sizes.x
     target = max((in_rows + in_costs) / count, _LEAST**2 * sizes.x * sizes.y)
     looseness = 1 + (_LOOSEST - 1) * in_costs / (count * target)
     share = target / (cold_products / count + sizes.x * cold.y + sizes.y * cold.x)
@@ -167,7 +168,8 @@ def _weigh(side: Side, point: Point, found: Products) -> None:
     dual = np.where(layout.scale > 0, np.abs(reduced - np.bincount(owner, sign * z, v.size)), 0.0)
     # The nearest bound gets a multiplier as large as the variable's residual, so that it can give way by that much.
     side.slots["earlier"] = Iterate(v, point.y, s, z + dual[owner] * (s <= nearest[owner]))
-    errors = primal.sum(), primal @ np.abs(reduced[data.n :]), dual.sum(), reach @ z + dual @ size
+    dual_gap, slack_gap = np.bincount(owner >= data.n, reach * z, 2)
+    errors = primal.sum(), primal @ np.abs(reduced[data.n :]), dual.sum(), dual_gap + dual @ size, slack_gap
     side.totals.add("errors", np.array(errors))
     side.totals.add("bounds", np.array([s.size, reach.sum(), z.sum(), side.iterate.s @ side.iterate.z]))
 
@@ -179,7 +181,7 @@ def _weigh_cones(side: Side, cones: ConeSide, point: Point, found: Products) -> 
     found.activity[0, rows] -= s
     found.pull[0, cones.columns] += z
     side.slots["unshifted"] = s / units, z * units
-    side.totals.add("errors", np.array([0, 0, 0, abs(s @ z)]))
+    side.totals.add("errors", np.array([0, 0, 0, 0, abs(s @ z)]))
     side.totals.add("bounds", np.array([cones.slacks.degree, (s / units) @ e, (z * units) @ e, 0]))
 
 
