@@ -260,9 +260,10 @@ class InteriorPoint(Method):
         if state.strictness > _HIDDEN and state.recentrings == 0:
             return True
         # Beside a far bound, a rebound raises the gap for one step, and from there it falls with the barrier.
-        gap = state.trail[-2:, 0].min()
+        gaps = state.trail[-2:, 0]
+        gap, stays = gaps.min(), found.gap > 0.5 * gaps[0]
         hidden = gap * self._scale.objective_size(found.objective) > _HIDDEN * self._complementarity > 0
-        stuck = hidden and max(found.primal, found.dual) < _NEAR < gap and found.gap > 0.5 * state.trail[-2:, 0][0]
+        stuck = hidden and stays and max(found.primal, found.dual) < _NEAR < gap
         return stuck and state.recentrings < _RESTARTS and not self._softness
 
     def _should_restart(self, state: State) -> bool:
@@ -340,14 +341,12 @@ def _should_take_care(state: State) -> bool:
 
 def _nears_feasibility(trail: np.ndarray) -> bool:
     """Without an optimum one residual cannot fall. While both do, a gap that grows is no reason to seek a proof."""
-    residuals = trail[:, 1:3].max(axis=1)
-    return len(trail) > _PATIENCE and _NEAR < residuals[-1] < _PROGRESS * residuals[:-_PATIENCE].min()
+    return _fell(trail[:, 1:3].max(axis=1), _PATIENCE, _PROGRESS, _NEAR)
 
 
-def _closes_gap(trail: np.ndarray) -> bool:
-    """The gap weighs every residual by its partner, so it grows with a ray. The largest residual may be one rebound."""
-    gaps = trail[:, 0]
-    return len(trail) > _PATIENCE and 1e-12 < gaps[-1] < _PROGRESS * gaps[:-_PATIENCE].min()
+def _fell(values: np.ndarray, span: int, share: float, floor: float = 1e-12) -> bool:
+    """Whether the last value is above `floor`, and below `share` of the least that was seen before the last `span`."""
+    return len(values) > span and floor < values[-1] < share * values[:-span].min()
 
 
 def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
@@ -359,9 +358,10 @@ def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
     def idle(span: int) -> bool:
         if len(trail) <= span:
             return False
-        closing = 1e-12 < gaps[-1] < 0.5 * gaps[:-span].min()
+        closing = _fell(gaps, span, 0.5)
         falling = barriers[-1] < 0.5 * barriers[:-span].min() and (closing or barriers[-1] > 1e-12 * barriers[0])
         return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
 
     exploded = barriers[-1] > 1e8 * barriers.min()
-    return (idle(_PATIENCE) and not _closes_gap(trail)) or exploded, idle(3 * _PATIENCE)
+    # The gap weighs every residual by its partner, so it grows with a ray. The largest residual may be one rebound.
+    return (idle(_PATIENCE) and not _fell(gaps, _PATIENCE, _PROGRESS)) or exploded, idle(3 * _PATIENCE)
