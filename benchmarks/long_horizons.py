@@ -1,6 +1,7 @@
 """Nested elimination on a chain in time and on a scenario tree.
 
-    python benchmarks/long_horizons.py growth --hours 10000 --limit 16GB
+    python benchmarks/long_horizons.py growth --hours 10000 --limit 16GB    # both in memory
+    python benchmarks/long_horizons.py growth --hours 10000 --limit 2GB     # only the longer one spills
     python benchmarks/long_horizons.py cluster --tree ../shared/data/real/smps/pltexpA5-6.cor.gz
 
 "growth" compares `families.energy_system` with one of ten times the hours, each in a process of its own. "cluster"
