@@ -24,6 +24,7 @@ from daskdecomp.run.subdividing import Subdivider, capacity_of
 from daskdecomp.runtime.watch import Stopped, Watch, watching
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location, locate
+from daskdecomp.structure.presolve import FULL, OFF
 
 TOL = 1e-6
 
@@ -98,12 +99,12 @@ def solve(
             show(record)
             return callback and callback(record)
 
-        presolve = bool(presolve) and name == DEFAULT
+        level = FULL if presolve and name == DEFAULT else OFF
         if name == DEFAULT:
             capacity = capacity_of(client, limit)
             subdivider = cleanup.enter_context(contextlib.closing(Subdivider(shown, capacity, client, scratch)))
             if location is not None and (saved := arranger.resuming(location)):
-                catalog, presolve = saved
+                catalog, level = saved
                 catalog = subdivider.resume(location) if catalog is shown else catalog
             else:
                 with contextlib.suppress(Stopped), watching(watch):
@@ -114,7 +115,7 @@ def solve(
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None
-        settings = Settings(tol, bool(textbook), presolve, analyses)
+        settings = Settings(tol, bool(textbook), level, analyses)
         options = Options(name, settings, iterations, location, warm_start, announce)
         with make_engine(catalog, client, limit, None if scratch is None else os.fspath(scratch)) as engine:
             return Driver(engine, shown, options, watch).run()

@@ -241,10 +241,10 @@ class Engine:
         self._workspace.adopt({index: self.catalog.entries[index] for index in self._indices})
 
     def _run(self, name: str, work: Round, errands: Sequence[Errand]) -> Sequence[Totals]:
-        fold = merge if self.remote else merge_into
-        graph, tops = reduction_graph(
-            f"{name}-{self._id}", work.number, self._leaves(work, errands), fold, self._tops()
-        )
+        leaves, fold = self._leaves(work, errands), merge if self.remote else merge_into
+        if len(leaves) == 1 and not self.remote:
+            return [leaves[0]()]
+        graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, fold, self._tops())
         return self._compute(graph, errands, tops)
 
     def _tops(self) -> int:

@@ -1,7 +1,5 @@
 """The Cholesky factorisation of a dense panel, which replaces the pivots that rounding has left no trace of."""
 
-from typing import Any
-
 import numpy as np
 
 from daskdecomp.jit import at, exact_inline_kernel, inline_kernel, kernel
@@ -12,8 +10,6 @@ _LOST = 1e-15
 _REPLACEMENT = 1e-8
 # Each diagonal entry grows by this share, which outweighs rounding: a singular matrix stays definite.
 LIFT = 1e-15
-# So many rows below the corner are finished at a time, while they are in the cache.
-_ROWS_AT_ONCE = 96
 
 
 @inline_kernel
@@ -51,23 +47,18 @@ def _inverse(value: float) -> float:
 
 @kernel
 def _by_tiles(panel: np.ndarray, ld: int, height: int, k: int, magnitude: np.ndarray) -> None:
-    top: Any = np.int64(0)
-    bottom = k if height > k + _ROWS_AT_ONCE else height
-    while top < height:
-        for first in range(0, k, COLUMNS):
-            last = min(first + COLUMNS, k)
-            if first:
-                subtract_earlier(panel, ld, max(top, first), bottom, first, last)
-            for j in range(first, last):
-                start = max(top, j)
-                column = at(panel, j * ld + start)
-                for c in range(first, j):
-                    earlier, factor = at(panel, c * ld + start), panel[c * ld + j]
-                    for i in range(bottom - start):
-                        column[i] -= factor * earlier[i]
-                pivot = panel[j * ld + j] if top else _pivot(column[0], magnitude[j])
-                factor = _inverse(pivot)
-                for i in range(bottom - start):
-                    column[i] *= factor
-                panel[j * ld + j] = pivot
-        top, bottom = bottom, min(bottom + _ROWS_AT_ONCE, height)
+    for first in range(0, k, COLUMNS):
+        last = min(first + COLUMNS, k)
+        if first:
+            subtract_earlier(panel, ld, first, height, first, last)
+        for j in range(first, last):
+            column = at(panel, j * ld + j)
+            for c in range(first, j):
+                earlier, factor = at(panel, c * ld + j), panel[c * ld + j]
+                for i in range(height - j):
+                    column[i] -= factor * earlier[i]
+            pivot = _pivot(column[0], magnitude[j])
+            factor = _inverse(pivot)
+            for i in range(height - j):
+                column[i] *= factor
+            column[0] = pivot

@@ -22,6 +22,8 @@ _LINE, _ENTRY, _PRODUCT = 4000.0, 500.0, 30.0
 _EXPOSURE = 1.5
 # Dissecting takes about as long as this many operations for each edge, shared among the iterations that repay it.
 _DISSECTING = 3000.0
+# Dissection gains nothing on columns of the factor with up to this many entries.
+_CHEAP = 9
 
 
 class Matrices(NamedTuple):
@@ -93,10 +95,33 @@ def _dissected(found: Elimination) -> Elimination:
     graph = found.graph
     if found.tree.factorising.sum() < _DISSECTING * graph.pattern.nnz + 1e8:
         return found
-    if (order := nested_dissection(graph.pattern)) is None:
+    if (order := _dissect_rest(graph.pattern, found.tree)) is None:
         return found
     other = found._replace(tree=elimination_tree(graph.pattern, graph.reach, graph.sign, order))
     return min(found, other, key=lambda candidate: candidate.cost)
+
+
+def _dissect_rest(pattern: Any, tree: Tree) -> np.ndarray | None:
+    """The cheap subtrees of an order stay first, and METIS orders the graph that their elimination leaves."""
+    from scipy.sparse.csgraph import connected_components
+
+    costly = np.r_[tree.heights + tree.widths > _CHEAP, True]
+    reached = np.flatnonzero(costly[:-1])
+    while reached.size:
+        reached = np.unique(tree.above[reached][~costly[tree.above[reached]]])
+        costly[reached] = True
+    later = np.repeat(costly[:-1], tree.widths)
+    first, rest, ones = tree.order[~later], np.sort(tree.order[later]), _ones(pattern)
+    if rest.size == 0:
+        return None
+    rows = ones[rest]
+    graph = rows[:, rest]
+    if first.size:
+        pieces, piece = connected_components(ones[first][:, first], directed=False)
+        members = sp.csr_array((np.ones(first.size, np.float32), piece, np.arange(first.size + 1)), (first.size, pieces))
+        touched = rows[:, first] @ members
+        graph = graph + touched @ touched.T
+    return None if (order := nested_dissection(graph)) is None else np.r_[first, rest[order]]
 
 
 def _longer(E: sp.csr_array, lengths: np.ndarray, limit: int) -> np.ndarray:

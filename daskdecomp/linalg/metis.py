@@ -33,7 +33,7 @@ def nested_dissection(graph: sp.csr_array) -> np.ndarray | None:
     """The order of elimination for a symmetric pattern; None without METIS."""
     if (metis := _library(graph)) is None:
         return None
-    options = metis.Options(pfactor=200)  # nodes of twenty times the mean degree go last
+    options = metis.Options(pfactor=200, niter=2)  # nodes of twenty times the mean degree go last
     return np.asarray(metis.nested_dissection(adjacency=_adjacency(metis, graph), options=options)[0])
 
 

@@ -13,12 +13,14 @@ from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.linalg.dense import LIFT, cholesky
 from daskdecomp.linalg.schur import Collector, add_supernode
 from daskdecomp.linalg.symbolic import Pattern, Symbolic, Updates
-from daskdecomp.linalg.tiles import PADDING, add_products
+from daskdecomp.linalg.tiles import PADDING, add_products, solve_below
 from daskdecomp.runtime.threads import available_threads, in_turns
 from daskdecomp.runtime.watch import patiently
 
 # A factorisation of this many operations takes long enough that a time limit or Ctrl-C should stop it.
 _LONG = 3e9
+# A supernode with this many columns, and rows below them, finishes those rows by tiles.
+_WIDE = 8
 _ALL = np.zeros(0, np.uint8)
 
 
@@ -190,18 +192,20 @@ def _factorise(
             add_products((front, ld, places, own_sizes), W, width + done + height, height, columns, width, scale)
             update += 1
 
-        cholesky(front, ld, ld, k, own_sizes)
+        tall = k >= _WIDE and below >= _WIDE
+        cholesky(front, ld, k if tall else ld, k, own_sizes)
+        for c in range(k):
+            front[c * ld + c] = 1 / front[c * ld + c]  # solves multiply by it
+        if tall:
+            solve_below(front, ld, ld, k)
         if below > inner:
             W, nodes = at(front, k + inner), plan.order.size
             add_supernode(out, at(rows, inner), nodes, below - inner, W, ld, k, -sign, sizes, places)
-        for c in range(k):
-            column = at(front, c * ld)
-            column[c] = 1 / column[c]  # solves multiply by it
-            if bordered:
-                kept, i = at(numbers.L, plan.value_start[s] + c * (k + inner)), c
-                while i < k + inner:
-                    kept[i] = column[i]
-                    i += 1
+        for c in range(k if bordered else 0):
+            column, kept, i = at(front, c * ld), at(numbers.L, plan.value_start[s] + c * (k + inner)), c
+            while i < k + inner:
+                kept[i] = column[i]
+                i += 1
         if room.ready.size:
             room.ready[s] = 1
     return end, -1

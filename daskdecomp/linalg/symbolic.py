@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg.ordering import minimum_degree
 from daskdecomp.linalg.schedule import Schedule, schedule
+from daskdecomp.linalg.tiles import WIDEST
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.pieces import find
 from daskdecomp.runtime.threads import local_threads
@@ -21,8 +22,6 @@ _SUPERNODE, _SOLVES = 1500.0, 4
 # Keeping the border's rows halves the sweeps of a solve, so they may make a sweep this many times as long. In one, a
 # supernode costs as much as this many entries.
 _KEPT_BORDER, _SUPERNODE_ENTRIES = 1.7, 10
-# Wider supernodes are cut into panels, which threads can share and whose rows stay in the cache.
-_WIDEST = 256
 
 
 class Pattern(NamedTuple):
@@ -262,7 +261,7 @@ def _supernodes(parent: np.ndarray, counts: np.ndarray, sign: np.ndarray, first:
             width = j + 1 - first[count - 1]
             stored = width * (counts[j] + (width + 1) / 2)
             share = 0.6 if width <= 4 else 0.7 if width <= 32 else 0.85
-            if entries + filled[count - 1] < share * stored or width > _WIDEST:
+            if entries + filled[count - 1] < share * stored or width > WIDEST:
                 break
             count -= 1
             start, entries = first[count], entries + filled[count]

@@ -34,7 +34,12 @@ _FEW_ROWS, _FEW_COLUMNS = 8, 4
 _STRIDE = max(_ROWS, _FEW_ROWS)
 PADDING = 32
 # From this depth on the arithmetic outweighs the scattering, so a tile's rows are reused for this many columns.
-_DEEP, _REUSED = 24, 128
+_DEEP, _REUSED = 24, 256
+# A column of a tall matrix has a page to itself. So a tile's rows are first copied together if this many columns reuse
+# them, for as much depth as then stays in the first cache.
+_WORTH_COPYING, _COPIED_DEPTH = 32, 128
+# Wider supernodes are cut into panels, which threads can share.
+WIDEST = 256
 
 
 def _spread(builder: Any, value: Any, count: int) -> Any:
@@ -44,11 +49,11 @@ def _spread(builder: Any, value: Any, count: int) -> Any:
 
 
 def _tile(rows: int, columns: int) -> Any:
-    """`tile(A, B, ld, k, out)` writes the first rows x columns of A B' to `out`, in columns `_STRIDE` apart."""
+    """`tile(A, lda, B, ldb, k, out)` writes the first rows x columns of A B' to `out`, in columns `_STRIDE` apart."""
     vector = ir.VectorType(ir.DoubleType(), _LANES)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (A, B, ld, k, out), starts = args, range(0, rows, _LANES)
+        (A, lda, B, ld, k, out), starts = args, range(0, rows, _LANES)
         prototype = ir.FunctionType(vector, [vector] * 3)
         fused = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.fmuladd.v{_LANES}f64")
 
@@ -57,7 +62,7 @@ def _tile(rows: int, columns: int) -> Any:
 
         sums = {(i, j): cgutils.alloca_once_value(builder, vector(None)) for j in range(columns) for i in starts}
         with cgutils.for_range(builder, k) as loop:
-            a, b = (builder.gep(matrix, [builder.mul(loop.index, ld)]) for matrix in (A, B))
+            a, b = (builder.gep(matrix, [builder.mul(loop.index, step)]) for matrix, step in ((A, lda), (B, ld)))
             left = {i: builder.load(lanes(a, i), align=8) for i in starts}
             for j in range(columns):
                 right = _spread(builder, builder.load(builder.gep(b, [ld.type(j)])), _LANES)
@@ -67,37 +72,55 @@ def _tile(rows: int, columns: int) -> Any:
             builder.store(builder.load(total), lanes(out, j * _STRIDE + i), align=8)
         return context.get_dummy_value()
 
-    def tile(context: Any, A: Any, B: Any, ld: Any, k: Any, out: Any) -> Any:
-        return types.none(A, B, types.intp, types.intp, out), generate
+    def tile(context: Any, A: Any, lda: Any, B: Any, ldb: Any, k: Any, out: Any) -> Any:
+        return types.none(A, types.intp, B, types.intp, types.intp, out), generate
 
     return intrinsic(tile)
 
 
-def _room(context: Any) -> Any:
-    """A pointer to room for one tile, on the stack."""
+def _room(size: int) -> Any:
+    """A call gives a pointer to room for so many numbers, on the stack."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), _STRIDE * COLUMNS))
+        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), size))
         room.align = 64
         return builder.bitcast(room, ir.DoubleType().as_pointer())
 
-    return types.CPointer(types.float64)(), generate
+    return intrinsic(lambda context: (types.CPointer(types.float64)(), generate))
+
+
+def _vectors(builder: Any, pointer: Any) -> list:
+    """Pointers to the vectors of a large tile's column."""
+    first = builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), _LANES).as_pointer())
+    return [builder.gep(first, [ir.IntType(32)(i)]) for i in range(_ROWS // _LANES)]
+
+
+def _copy(context: Any, target: Any, source: Any) -> Any:
+    """Copy as many numbers as a large tile has rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for out, column in zip(_vectors(builder, args[0]), _vectors(builder, args[1]), strict=True):
+            builder.store(builder.load(column, align=8), out, align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, source), generate
 
 
 def _run(context: Any, target: Any, source: Any, scale: Any) -> Any:
     """Add `scale` times a large tile's column to consecutive numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, column = (builder.bitcast(end, ir.VectorType(ir.DoubleType(), _ROWS).as_pointer()) for end in args[:2])
-        change = builder.fmul(_spread(builder, args[2], _ROWS), builder.load(column, align=8))
-        builder.store(builder.fadd(builder.load(out, align=8), change), out, align=8)
+        for out, column in zip(_vectors(builder, args[0]), _vectors(builder, args[1]), strict=True):
+            change = builder.fmul(_spread(builder, args[2], _LANES), builder.load(column, align=8))
+            builder.store(builder.fadd(builder.load(out, align=8), change), out, align=8)
         return context.get_dummy_value()
 
     return types.none(target, source, types.float64), generate
 
 
 _large, _small = _tile(_ROWS, COLUMNS), _tile(_FEW_ROWS, _FEW_COLUMNS)
-_tile_room: Any = intrinsic(_room)
+_tile_room, _rows_room = _room(_STRIDE * COLUMNS), _room(_ROWS * WIDEST)
+_copy_run: Any = intrinsic(_copy)
 _add_run: Any = intrinsic(_run)
 
 
@@ -116,7 +139,7 @@ def add_products(target: tuple, W: np.ndarray, ld: int, height: int, columns: in
     while first < columns:
         top, last = first, min(first + _FEW_COLUMNS, columns)
         while top < height:
-            _small(at(W, top), at(W, first), ld, k, tile)
+            _small(at(W, top), ld, at(W, first), ld, k, tile)
             _scatter(target, tile, top, min(top + _FEW_ROWS, height), first, last, scale)
             top += _FEW_ROWS
         first = last
@@ -124,19 +147,26 @@ def add_products(target: tuple, W: np.ndarray, ld: int, height: int, columns: in
 
 @kernel
 def _add_many(target: tuple, W: np.ndarray, ld: int, height: int, columns: int, k: int, scale: float) -> None:
-    (out, out_ld, places, _), tile, strip = target, _tile_room(), _REUSED if k >= _DEEP else COLUMNS
+    (out, out_ld, places, _), tile, copy = target, _tile_room(), _rows_room()
+    strip, copying = _REUSED if k >= _DEEP else COLUMNS, k >= _DEEP and columns >= _WORTH_COPYING
     for start in range(0, columns, strip):
-        for top in range(start, height, _ROWS):
-            bottom = min(top + _ROWS, height)
-            whole = places[bottom - 1] - places[top] == _ROWS - 1 == bottom - 1 - top
-            for first in range(start, min(start + strip, columns, bottom), COLUMNS):
-                _large(at(W, top), at(W, first), ld, k, tile)
-                last = min(first + COLUMNS, columns)
-                if whole and top >= last:
-                    for j in range(first, last):
-                        _add_run(at(out, places[j] * out_ld + places[top]), at(tile, (j - first) * _STRIDE), scale)
-                else:
-                    _scatter(target, tile, top, bottom, first, last, scale)
+        for done in range(0, k, _COPIED_DEPTH):
+            V, depth = at(W, done * ld), min(_COPIED_DEPTH, k - done)
+            for top in range(start, height, _ROWS):
+                bottom = min(top + _ROWS, height)
+                whole = places[bottom - 1] - places[top] == _ROWS - 1 == bottom - 1 - top
+                for c in range(depth if copying else 0):
+                    _copy_run(at(copy, c * _ROWS), at(V, c * ld + top))
+                rows, apart = copy if copying else at(V, top), _ROWS if copying else ld
+                for first in range(start, min(start + strip, columns, bottom), COLUMNS):
+                    _large(rows, apart, at(V, first), ld, depth, tile)
+                    last = min(first + COLUMNS, columns)
+                    if whole and top >= last:
+                        for j in range(first, last):
+                            run = at(out, places[j] * out_ld + places[top])
+                            _add_run(run, at(tile, (j - first) * _STRIDE), scale)
+                    else:
+                        _scatter(target, tile, top, bottom, first, last, scale)
 
 
 @inline_kernel
@@ -157,7 +187,7 @@ def subtract_earlier(panel: np.ndarray, ld: int, top: int, bottom: int, first: i
     """From rows `top` to `bottom` of at most `COLUMNS` columns, take the products of all the columns before them."""
     tile = _tile_room()
     for row in range(top, bottom, _ROWS):
-        _large(at(panel, row), at(panel, first), ld, first, tile)
+        _large(at(panel, row), ld, at(panel, first), ld, first, tile)
         for j in range(first, last):
             column, sums, i = at(panel, j * ld + row), at(tile, (j - first) * _STRIDE), 0
             if row + _ROWS <= bottom:
@@ -165,4 +195,30 @@ def subtract_earlier(panel: np.ndarray, ld: int, top: int, bottom: int, first: i
                 continue
             while i < bottom - row:
                 column[i] -= sums[i]
+                i += 1
+
+
+@kernel
+def solve_below(panel: np.ndarray, ld: int, height: int, k: int) -> None:
+    """Finish the rows below the factorised k x k corner, whose diagonal holds its inverses. k is at most `WIDEST`."""
+    tile, copy = _tile_room(), _rows_room()
+    for top in range(k, height, _ROWS):
+        for c in range(k):
+            _copy_run(at(copy, c * _ROWS), at(panel, c * ld + top))
+        for first in range(0, k, COLUMNS):
+            _large(copy, _ROWS, at(panel, first), ld, first, tile)
+            for j in range(first, min(first + COLUMNS, k)):
+                sums, column, inverse = at(tile, (j - first) * _STRIDE), at(copy, j * _ROWS), panel[j * ld + j]
+                for c in range(first, j):
+                    _add_run(sums, at(copy, c * _ROWS), panel[c * ld + j])
+                _add_run(column, sums, -1.0)
+                for i in range(_ROWS):
+                    column[i] *= inverse
+        for c in range(k):
+            if top + _ROWS <= height:
+                _copy_run(at(panel, c * ld + top), at(copy, c * _ROWS))
+                continue
+            i = 0
+            while top + i < height:
+                panel[c * ld + top + i] = copy[c * _ROWS + i]
                 i += 1

@@ -17,7 +17,8 @@ from daskdecomp.structure.analyses import Analyses
 class Settings:
     tol: float = 1e-6
     textbook: bool = False
-    presolve: bool = False
+    presolve: int = 0
+    """A level of `structure.presolve`."""
     analyses: Analyses | None = None
     """Symbolic work that earlier solves in this process have left, and that this one may leave."""
 

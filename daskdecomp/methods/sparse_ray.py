@@ -157,7 +157,7 @@ def _row_duals(model: FlatModel, scratch: str | None) -> np.ndarray:
     catalog = assembly.from_flat(checked_model(model), UNCUT, assembly.Packer(InMemory))
     with Engine(catalog, None, scratch) as engine:
         engine.distribute()
-        method = InteriorPoint(engine, Settings(tol=_ACCURACY, presolve=False))
+        method = InteriorPoint(engine, Settings(tol=_ACCURACY))
         method.prepare()
         state, report = method.start(None)
         least, y = np.inf, np.zeros(catalog.n_rows)

@@ -19,12 +19,13 @@ from daskdecomp.store import nodes
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location
 from daskdecomp.structure.detection import Detection, detect
+from daskdecomp.structure.presolve import FULL
 from daskdecomp.structure.sweep import natural_blocks
 
 
 class Arrangement(NamedTuple):
     catalog: Catalog
-    presolve: bool
+    presolve: int
 
 
 class Arranger:
@@ -61,7 +62,8 @@ class Arranger:
         """A run goes on as it began. A checkpoint that names no cut is of a run on natural blocks, with no presolve."""
         if (header := describe(location)) is None:
             return None
-        shown, presolve, cut = self._shown, bool(header.get("presolve")), header.get("cut")
+        shown, level, cut = self._shown, header.get("presolve"), header.get("cut")
+        presolve = FULL if level == FULL else int(bool(level))
         if cut is None:
             return Arrangement(shown if self._detection is None else self._recut(None), presolve)
         with nodes.damaged(location, "zarr.json"):

@@ -31,6 +31,7 @@ logger = logging.getLogger("daskdecomp")
 # Saves take at most this share of the time. Those that nobody asked for start only in a run worth keeping.
 _SHARE = 0.08
 _UNASKED_AFTER = 10.0
+_PRESOLVED = ("", " (presolved)", " (presolved, level 2)")
 _VECTORS = ("x", "y", "s", "z")
 
 
@@ -48,7 +49,7 @@ class Progress:
 class Saver:
     """Saves to the user's checkpoint; on a cluster without one, to scratch space that the workers share."""
 
-    def __init__(self, engine: Engine, location: Location | None, method: str, presolve: bool) -> None:
+    def __init__(self, engine: Engine, location: Location | None, method: str, presolve: int) -> None:
         self.engine, self._location, self._method, self._presolve = engine, location, method, presolve
         self._checkpoints: Checkpoints | None = None
         self._scratch: Scratch | None = None
@@ -66,8 +67,8 @@ class Saver:
             if is_flat(self.engine.catalog):
                 recipe["cut"] = [lines.tolist() for lines in structure_of(self.engine.catalog)]
             recipe |= {"streamed": True} if self.engine.catalog.streamed else {}
-            # A reader that knows no presolve then refuses the checkpoint, and does not misread it.
-            method = self._method + " (presolved)" * self._presolve
+            # A reader that does not know the level then refuses the checkpoint, and does not misread it.
+            method = self._method + _PRESOLVED[self._presolve]
             checkpoints = Checkpoints(self._location, _fingerprint(self.engine), method, recipe)
             if not self.engine.reaches(self._location):
                 raise StoreError(unreachable(self._location, "they do not see what the client writes there"))
@@ -156,7 +157,7 @@ class Saver:
             for report in () if self._presolve else (progress.report, progress.best):
                 _require_covers(report.root, catalog.root)
         apart = progress.best is not progress.report
-        self.engine.round("load-checkpoint", _load, method.slots, apart, self._presolve, each=save.partitions)
+        self.engine.round("load-checkpoint", _load, method.slots, apart, self._presolve > 0, each=save.partitions)
         return progress
 
 

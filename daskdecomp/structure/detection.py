@@ -23,8 +23,9 @@ from daskdecomp.structure.sweep import natural_blocks
 
 # Cutting a block multiplies its vector work and solves by at least the first, and its factorisation by the second.
 _CUT_VECTORS, _CUT_FACTOR = 1.1, 2.0
-# A candidate within this factor of what one block costs at the very least is taken without counting that.
-_NEAR_ENOUGH = 1.15
+# A candidate within this factor of what one block costs at the very least is taken without counting that. Counting
+# takes so many operations for each entry, shared among the iterations that repay it.
+_NEAR_ENOUGH, _COUNTING = 1.15, 600.0
 # Natural blocks give `prices` a meaning. So users see them, unless the best cut has fewer links, or their links alone
 # cost this many times as much.
 _TOLERATED = 4.0
@@ -96,7 +97,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         return priced(found) if likely else found
 
     def wins(found: Cut) -> bool:
-        return found.price is not None and cost(found) < _NEAR_ENOUGH * found.price.uncut
+        return found.price is not None and cost(found) - _COUNTING * model.A.nnz < _NEAR_ENOUGH * found.price.uncut
 
     def chosen(cuts: list[Cut]) -> Detection:
         best = min(cuts, key=cost)

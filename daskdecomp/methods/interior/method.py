@@ -8,7 +8,7 @@ from daskdecomp.engine.rounds import Engine
 from daskdecomp.kernels.barrier import Aim, Iterate, Origin, Regularisation
 from daskdecomp.methods.base import Method, Report, Settings
 from daskdecomp.methods.interior import start
-from daskdecomp.methods.interior.newton import Newton, Trial
+from daskdecomp.methods.interior.newton import Newton, Trial, Unlinked
 from daskdecomp.methods.interior.reduction import Recipe, Rewrite, lift, presolve_bytes, undo_of
 from daskdecomp.methods.interior.refinement import refine
 from daskdecomp.methods.interior.side import FULL_OVERSTEP, Lengths, Move
@@ -107,7 +107,8 @@ class InteriorPoint(Method):
         root, undo = recipe.apply(self.engine.catalog.root, self.engine.catalog.n_linking)
         scales, presolved = start.equilibrate(self.engine, root, recipe)
         self._presolved = presolved or undo is not None
-        self._newton = newton = Newton(self.engine, root, self._scale, self._softness)
+        kind = Newton if root.n + root.p or not self.engine.groups else Unlinked
+        self._newton = newton = kind(self.engine, root, self._scale, self._softness)
         newton.slots["undo"] = undo
         layout, degree = start.lay_out(root, scales)
         totals = start.analyse_all(newton, self.settings.analyses)
@@ -276,7 +277,8 @@ class InteriorPoint(Method):
         return Lengths(*[min(primal, dual)] * 2) if self._one_length or self._conic else Lengths(primal, dual)
 
     def _products_after(self, trial: Trial, lengths: Lengths) -> float:
-        change = trial.products @ [*lengths, lengths.primal * lengths.dual]
+        primal, dual, both = trial.products.tolist()
+        change = primal * lengths.primal + dual * lengths.dual + both * lengths.primal * lengths.dual
         return max(float(self._complementarity + change), 1e-6 * self._complementarity)
 
     def _recentre(self, trial: Trial) -> Trial:

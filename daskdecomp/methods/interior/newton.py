@@ -8,12 +8,12 @@ import numpy as np
 from daskdecomp.engine.rounds import Engine
 from daskdecomp.engine.totals import Totals
 from daskdecomp.kernels import barrier
-from daskdecomp.kernels.barrier import Aim, Direction, Regularisation
+from daskdecomp.kernels.barrier import Aim, Direction, Linearisation, Regularisation
 from daskdecomp.kernels.cones.slacks import Slacked, newton_form
 from daskdecomp.methods.coupling import CouplingSystem
 from daskdecomp.methods.interior import passes
 from daskdecomp.methods.interior.passes import Frame
-from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Lengths, Move, Side
+from daskdecomp.methods.interior.side import AFFINE, NO_AIMS, Curvature, Lengths, Move, Residual, Side
 from daskdecomp.methods.measure import Quality, Yardstick, quality, root_products
 from daskdecomp.model.partition import Partition, Point
 
@@ -63,9 +63,12 @@ class Newton:
         found = root_products(self.root, point, side.totals)
         reg = reg if self.system.exposed else reg._replace(floor=0.0)
         self.factorise_root(side, side.linearise(point, found, self.scale.unit, reg, False))
-        verdict = quality(side.totals, self.scale)
+        return self._judged(side.totals)
+
+    def _judged(self, totals: Totals) -> tuple[Quality, float]:
+        verdict = quality(totals, self.scale)
         self.objective_size = self.scale.objective_size(verdict.objective)
-        return verdict, side.totals["complementarity"]
+        return verdict, totals["complementarity"]
 
     def factorise_root(self, side: Side, row_diagonal: np.ndarray) -> None:
         if side.cones:
@@ -128,7 +131,7 @@ class Newton:
         return self._trial(side.totals, aim)
 
     def _trial(self, totals: Totals, aim: Aim) -> Trial:
-        reach = Lengths(*(1 / np.maximum(totals["crossing"], 1e-10)).tolist())
+        reach = Lengths(*(1 / max(crossing, 1e-10) for crossing in totals["crossing"].tolist()))
         error = max(totals.get("error", 0.0), totals.get("gap error", 0.0) / self.objective_size)
         sound = np.isfinite(totals["products"]).all() and np.isfinite(totals.get("gap error", 0.0))
         return Trial(aim, reach, totals["products"], float(totals.get("trusted", np.inf)), error if sound else np.inf)
@@ -138,3 +141,29 @@ class Newton:
             self.engine.alias(name, trial)
             self.slots[name] = self.slots[trial]
         self.slots["residual"] = self.slots["trial residual"]
+
+
+class Unlinked(Newton):
+    """With no links the root has no share in an iteration, and on a small model going through the motions is slow."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        none = self._solution
+        self._border, step, residual = Point(none, none), Direction(none, none), Residual(none, none)
+        self.slots |= {"trial": step, "trial aims": none, "trial residual": residual}
+        self.slots |= {"linearisation": Linearisation(*[none] * 4), "curvature": Curvature(none, None, none)}
+
+    def factorise(self, reg: Regularisation, move: Move | None) -> tuple[Quality, float]:
+        totals = self.round(passes.factorise, self.system.form, self._border, reg, move).totals
+        totals.add("objective", self.root.constant)
+        return self._judged(totals)
+
+    def predict(self) -> Trial:
+        return self._trial(self.round(passes.predict, self._border).totals, AFFINE)
+
+    def recentre(self, aim: Aim, lengths: Lengths) -> Trial:
+        self.round(passes.recentre, aim, lengths)
+        return self._finish(Aim(1.0, aim.shift), passes.LATEST)
+
+    def _finish(self, aim: Aim, mix: passes.Mix) -> Trial:
+        return self._trial(self.round(passes.correct, self._border, aim, mix).totals, aim)

@@ -17,18 +17,18 @@ from daskdecomp.methods.rewriting import groups_as_cones, split_l1
 from daskdecomp.model.catalog import Catalog
 from daskdecomp.model.partition import Partition, Point
 from daskdecomp.structure.analyses import take_prepared
-from daskdecomp.structure.presolve import Undo, postsolve, presolve
+from daskdecomp.structure.presolve import FULL, Undo, postsolve, presolve
 
 Rewrite = Callable[[Partition], Partition]
 
 
 class Recipe(NamedTuple):
     rewrite: Rewrite
-    presolve: bool
+    presolve: int
 
     def apply(self, data: Partition, n_coupling: int | None = None) -> tuple[Partition, Undo | None]:
         model = groups_as_cones(self.rewrite(data))
-        model, undo = (self.presolve and presolve(model, n_coupling)) or (model, None)
+        model, undo = presolve(model, n_coupling, self.presolve) or (model, None)
         return with_slacks(model), undo
 
 
@@ -40,7 +40,7 @@ def presolve_bytes(catalog: Catalog) -> float:
 
 def fill_model(part: Part, totals: Totals, recipe: Recipe) -> None:
     part.drop("model", "undo", "planned")
-    as_priced = recipe == Recipe(split_l1, True) and not {"L1", "GroupL2"} & set(part.entry.summary.traits)
+    as_priced = recipe == Recipe(split_l1, FULL) and not {"L1", "GroupL2"} & set(part.entry.summary.traits)
     if as_priced and (prepared := take_prepared(part.data)):
         (model, undo), part["planned"] = prepared.reduced or (part.data, None), prepared.system
         model = with_slacks(model)

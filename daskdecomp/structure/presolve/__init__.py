@@ -10,15 +10,20 @@ from daskdecomp.model.cones import without_cone_rows
 from daskdecomp.model.partition import Partition, Point, as_array, as_positions, compressed
 from daskdecomp.runtime.interpreting import sparingly
 from daskdecomp.runtime.watch import heed
-from daskdecomp.structure.presolve import ledger, reductions, search
+from daskdecomp.structure.presolve import aggregation, ledger, reductions, search
 from daskdecomp.structure.presolve.ledger import REASONS, Ledger, Solution
 
-__all__ = ["REASONS", "Undo", "postsolve", "presolve"]
+__all__ = ["FULL", "OFF", "REASONS", "Undo", "postsolve", "presolve"]
 
 # A cascade gains a step or more with each sweep, and each sweep reads every line.
 _SWEEPS = 200
 # Parallel lines are sought again only if this share of all lines has gone since the last search.
 _WORTH_ANOTHER_SEARCH = 0.05
+# Equations are searched again only if this share of all lines went in the last search.
+_WORTH_AGGREGATING = 0.001
+
+OFF, WITHOUT_AGGREGATION, FULL = range(3)
+"""Levels. A checkpoint holds the presolved iterate, so a level's result must never change."""
 
 
 @dataclass(frozen=True)
@@ -35,19 +40,25 @@ class Undo:
     """How many reductions there were of each of `REASONS`."""
 
 
-def presolve(part: Partition, n_coupling: int | None = None) -> tuple[Partition, Undo] | None:
+def presolve(part: Partition, n_coupling: int | None = None, level: int = FULL) -> tuple[Partition, Undo] | None:
     """The smaller partition, whose objective has the same value; None if nothing can be removed.
 
     `n_coupling` says that this is the root, whose columns and first rows the other partitions refer to.
     """
-    if part.p == n_coupling:
+    if part.p == n_coupling or level == OFF:
         return None
-    m = _ledger(part, n_coupling)
-    tally, searched, records = m.tally[0], -np.inf, m.lines.size + m.entries.size
+    m = _ledger(part, n_coupling, level)
+    tally, searched, records = m.tally[0], -np.inf, m.lines.size + part.E.nnz
+    aggregating = level >= FULL
     for _ in range(_SWEEPS):
         heed("presolving")
         if sparingly(search.sweep, records)(m):
             continue
+        if aggregating:
+            gone = sparingly(aggregation.aggregate, records)(m, np.zeros(part.p, aggregation.RANGE))
+            aggregating = gone > _WORTH_AGGREGATING * m.lines.size
+            if gone:
+                continue
         if tally["steps"] - searched < _WORTH_ANOTHER_SEARCH * m.lines.size:
             break
         searched = int(tally["steps"])
@@ -82,7 +93,7 @@ def _as_bytes(records: np.ndarray) -> np.ndarray:
     return records.view(np.uint8).copy()
 
 
-def _ledger(part: Partition, n_coupling: int | None) -> Ledger:
+def _ledger(part: Partition, n_coupling: int | None, level: int) -> Ledger:
     n, size, E = part.n, part.n + part.p, part.E
     lines = np.zeros(size, ledger.LINE)
     lines["head"], lines["dirty"], lines["cost"][:n] = -1, ledger.LOOK, part.c
@@ -103,9 +114,11 @@ def _ledger(part: Partition, n_coupling: int | None) -> Ledger:
         state[rows], lines["upper"][rows] = ledger.PINNED, lines["lower"][rows]
     lines["state"] = state
     # An entry is saved at most twice as it goes. The rest is for substitutions, which stop when it is used up.
-    room = np.empty(E.nnz, ledger.ENTRY), np.zeros(size + 1, ledger.STEP), np.empty(4 * E.nnz + size, ledger.SAVED)
+    entries = np.empty(E.nnz + E.nnz // 2 + aggregation.PRODUCTS, ledger.ENTRY)
+    spare = 2 * E.nnz + size + (E.nnz + 2 * aggregation.PRODUCTS) * (level >= FULL)
+    room = entries, np.zeros(size + 1, ledger.STEP), np.empty(2 * entries.size + spare, ledger.SAVED)
     m = Ledger(lines, *room, np.zeros(1, ledger.TALLY), np.zeros(len(REASONS), np.int64))
-    m.tally["columns"] = n
+    m.tally["columns"], m.tally["entries"], m.tally["room"] = n, E.nnz, spare
     sparingly(ledger.link, E.nnz)(m, E.indptr, E.indices, E.data)
     return m
 
@@ -114,7 +127,9 @@ def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
     columns, rows, (n, p) = undo.columns, undo.rows, (undo.columns.size, undo.rows.size)
     place = np.empty(part.n, np.int32)
     place[columns] = np.arange(n)
-    alive = np.flatnonzero(m.entries["value"])
+    alive = np.flatnonzero(m.entries["value"][: m.tally[0]["entries"]])
+    if undo.reasons[ledger.GIVEN]:
+        alive = alive[np.argsort(m.entries["row"][alive], kind="stable")]
     starts = np.r_[0, np.cumsum(m.lines["count"][part.n :][rows])]
     E = compressed(sp.csr_array, m.entries["value"][alive], place[m.entries["column"][alive]], starts, (p, n))
     E.sort_indices()

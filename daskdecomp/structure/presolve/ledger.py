@@ -18,7 +18,7 @@ from daskdecomp.jit import exact_inline_kernel, exact_kernel
 PLAIN, HELD, PINNED, GONE = range(4)
 # A dirty line is looked at again. If its bounds have changed, so are the lines that cross it.
 LOOK, SPREAD = 1, 3
-FIX, DROP, FOLD, FORCE, ABSORB, SUBSTITUTE, RELEASE = range(7)
+FIX, DROP, FOLD, FORCE, ABSORB, SUBSTITUTE, RELEASE, ELIMINATE = range(8)
 # Why a line went, for `inspect`.
 REASONS = (
     "singleton rows",
@@ -30,24 +30,28 @@ REASONS = (
     "columns that their cost fixes",
     "column singletons",
     "parallel columns",
+    "columns that an equation gives",
 )
 SINGLETON_ROW, REDUNDANT, FORCING, PARALLEL_ROW, DOUBLETON, FIXED, DUAL_FIXED, SINGLETON_COLUMN, PARALLEL_COLUMN = (
     range(9)
 )
+GIVEN = 9
 
 
-def _record(floats: str, integers: str, flags: str = "") -> np.dtype:
+def record(floats: str, integers: str, flags: str = "") -> np.dtype:
     kinds = zip((floats, integers, flags), ("f8", "i4", "u1"), strict=True)
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
 # `size` is the magnitude of the numbers that went into the bounds, which says how much of them is rounding.
-LINE = _record("lower upper cost size", "head count", "state dirty")
+# An equation that was `tried` gave no column, and has not changed since.
+LINE = record("lower upper cost size", "head count", "state dirty tried")
 # Each entry is in the linked lists of its column and of its row. One that is gone has the value 0.
-ENTRY = _record("value", "column row down right")
-STEP = _record("a b cost lower upper other_lower other_upper", "line other first", "kind gave_lower gave_upper")
+ENTRY = record("value", "column row down right")
+STEP = record("a b cost lower upper other_lower other_upper", "line other first", "kind gave_lower gave_upper")
 SAVED = np.dtype([("value", "f8"), ("line", "i4")])
-TALLY = _record("constant", "columns steps saved")
+# Substitutions stop when they would take `saved` beyond `room`.
+TALLY = record("constant", "columns entries steps saved room")
 
 
 class Ledger(NamedTuple):

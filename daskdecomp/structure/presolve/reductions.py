@@ -18,7 +18,7 @@ ROUNDING = 1e-15
 # test still sees the difference, so it may not exceed `_LARGEST_SLIP`, unless rounding does.
 _SLIP, _LARGEST_SLIP = 1e-11, 1e-9
 # An entry of which cancellation leaves less than this share is zero.
-_CANCELLED = 1e-14
+CANCELLED = 1e-14
 
 
 @exact_inline_kernel
@@ -162,7 +162,7 @@ def unabsorb(step: Any, out: Solution) -> None:
 
 @exact_inline_kernel
 def _add_cost(column: Any, change: float) -> None:
-    column.cost = 0.0 if abs(column.cost + change) <= _CANCELLED * abs(change) else column.cost + change
+    column.cost = 0.0 if abs(column.cost + change) <= CANCELLED * abs(change) else column.cost + change
     column.dirty |= book.LOOK
 
 
@@ -173,7 +173,7 @@ def substitute(m: Ledger, i: int, j: int, k: int, a: float, b: float) -> None:
     least, most = ends(a, column.lower, column.upper)
     lower, upper = ends(1 / b, row.lower - most, row.lower - least)
     size = (row.size + abs(row.lower) + abs(a) * column.size) / abs(b)
-    if m.tally[0].saved + column.count > m.saved.size - 2 * m.entries.size or not _tighten(m, k, lower, upper, size):
+    if m.tally[0].saved + column.count > m.tally[0].room or not _tighten(m, k, lower, upper, size):
         return
     step, ratio, start = push(m, book.SUBSTITUTE, j, k, book.DOUBLETON), -b / a, row.lower / a
     step.a, step.b, step.cost, step.lower = a, b, column.cost, row.lower
@@ -192,20 +192,20 @@ def substitute(m: Ledger, i: int, j: int, k: int, a: float, b: float) -> None:
         other.lower, other.upper = other.lower - entry.value * start, other.upper - entry.value * start
         other.size += abs(entry.value / a) * (row.size + abs(row.lower))
         other.dirty |= book.LOOK
-        twin = _find(m, np.int64(entry.row), k)
+        twin = find(m, np.int64(entry.row), k)
         if twin < 0:
             entry.value, entry.column, entry.down, kept.head = moved, k, kept.head, own
             kept.count += 1
             continue
         total = m.entries[twin].value + moved
-        lost = abs(total) <= _CANCELLED * abs(moved)
+        lost = abs(total) <= CANCELLED * abs(moved)
         entry.value, m.entries[twin].value = 0.0, 0.0 if lost else total
         other.count, kept.count = other.count - 1 - lost, kept.count - lost
     column.head, column.count, column.state = -1, 0, book.GONE
 
 
 @exact_inline_kernel
-def _find(m: Ledger, i: int, j: int) -> Any:
+def find(m: Ledger, i: int, j: int) -> Any:
     """The entry in row i and column j, or -1."""
     by_column = m.lines[j].count < m.lines[i].count
     e = np.int64(m.lines[j if by_column else i].head)
@@ -224,6 +224,68 @@ def unsubstitute(step: Any, saved: Any, out: Solution) -> None:
         out.value[entry.line] += entry.value * right / step.a
         left -= entry.value * out.dual[entry.line]
     out.dual[i] = left / step.a
+
+
+@exact_kernel
+def eliminate(m: Ledger, i: int, j: int, a: float) -> None:
+    """The equation i gives x_j, whose entry is `a` and whose bounds do not matter. Both go.
+
+    Saved are the multiples of i that each of j's other rows gains, and then from `step.b` on the other entries of i.
+    """
+    row, column, tally = m.lines[i], m.lines[j], m.tally[0]
+    step, e = push(m, book.ELIMINATE, j, i, book.GIVEN), column.head
+    step.a, step.cost, step.lower = a, column.cost / a, row.lower
+    tally.constant += step.cost * row.lower
+    while e >= 0:
+        entry, other = m.entries[e], m.lines[m.entries[e].row]
+        e, factor = entry.down, -entry.value / a
+        if entry.value != 0 and entry.row != i:
+            save(m, entry.row, factor)
+            other.lower, other.upper = other.lower + factor * row.lower, other.upper + factor * row.lower
+            other.size += abs(factor) * (row.size + abs(row.lower))
+    step.b, last = tally.saved - step.first, tally.saved
+    remove(m, j, np.bool_(False))
+    e = np.int64(row.head)
+    while e >= 0:
+        spare, value, k = e, m.entries[e].value, np.int64(m.entries[e].column)
+        e = np.int64(m.entries[e].right)
+        if value != 0:
+            save(m, k, value)
+            _add_cost(m.lines[k], -step.cost * value)
+            m.entries[spare].value, m.lines[k].count = 0.0, m.lines[k].count - 1
+            for q in range(step.first, last):
+                spare = _add_entry(m, np.int64(m.saved[q].line), k, m.saved[q].value * value, spare)
+    row.head, row.count, row.state = -1, 0, book.GONE
+
+
+@exact_inline_kernel
+def _add_entry(m: Ledger, i: int, j: int, value: float, spare: int) -> int:
+    """`spare` is an unused entry in the column's list, or -1. It is returned if it is still unused."""
+    row, column, twin = m.lines[i], m.lines[j], find(m, i, j)
+    if twin >= 0:
+        total = m.entries[twin].value + value
+        lost = abs(total) <= CANCELLED * abs(value)
+        m.entries[twin].value, row.count, column.count = 0.0 if lost else total, row.count - lost, column.count - lost
+        return spare
+    if spare < 0:
+        spare = np.int64(m.tally[0].entries)
+        m.entries[spare].down, column.head, m.tally[0].entries = column.head, spare, spare + 1
+    entry = m.entries[spare]
+    entry.value, entry.column, entry.row, entry.right = value, j, i, row.head
+    row.head, row.count, column.count = spare, row.count + 1, column.count + 1
+    return np.int64(-1)
+
+
+@exact_inline_kernel
+def uneliminate(step: Any, saved: Any, out: Solution) -> None:
+    out.value[step.other] = rest = step.lower * out.unit
+    out.dual[step.other] = step.cost * out.unit
+    for entry in saved[: int(step.b)]:
+        out.value[entry.line] -= entry.value * rest
+        out.dual[step.other] += entry.value * out.dual[entry.line]
+    for entry in saved[int(step.b) :]:
+        rest -= entry.value * out.value[entry.line]
+    out.value[step.line] = rest / step.a
 
 
 @exact_kernel
@@ -272,5 +334,7 @@ def undo(steps: Any, saved: Any, out: Solution) -> None:
             unabsorb(step, out)
         elif step.kind == book.SUBSTITUTE:
             unsubstitute(step, own, out)
+        elif step.kind == book.ELIMINATE:
+            uneliminate(step, own, out)
         else:
             unrelease(step, own, out)

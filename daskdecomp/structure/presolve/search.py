@@ -28,7 +28,7 @@ def sweep(m: Ledger) -> int:
             other, e = across(entry, index < n)
             if entry.value != 0:
                 m.lines[other].dirty |= book.LOOK
-        line.dirty, count = 0, count + 1
+        line.dirty, line.tried, count = 0, 0, count + 1
         if index < n:
             _look_at_column(m, index)
         else:
