@@ -60,7 +60,8 @@ def measure(reader: str, path: str, *warm_up: str) -> None:
 
 def run(reader: str, *files: Path) -> dict:
     command = [sys.executable, __file__, "--measure", reader, *map(str, files)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(re.search(r"{.*}", printed)[0])  # HiGHS may print its banner
 
 
 def small_files(folder: Path) -> list[Path]:

@@ -3,6 +3,7 @@
     python storage/freeze.py storage/v1
     python storage/freeze.py storage/v2 --cones
     python storage/freeze.py storage/files --battery NAME
+    python storage/freeze.py storage/files --line NAME
     python storage/freeze.py storage/files --bosvs NAME
 
 A released version's stores are never written again: tests/engine/test_frozen_stores.py shows by them that
@@ -82,6 +83,18 @@ def from_file(folder: Path, name: str) -> None:
     ddc.solve(made, tol=1e-9, checkpoint=folder / f"{name}-checkpoint.zarr", max_iter=2)
 
 
+def line_checkpoint(folder: Path, name: str) -> None:
+    """Each hour needs 2.5, at 1, 2 and 3 a unit down a line, or more dearly nearby. Presolve's levels differ on it."""
+    hours = range(6)
+    costs = " ".join(f"+ wind{t} + 2 coal{t} + 3 gas{t} + 4 oil{t} + 9 shed{t}" for t in hours)
+    rows = [f" wind{t} + coal{t} + gas{t} - sent{t} = 0\n sent{t} + oil{t} + shed{t} = 2.5" for t in hours]
+    bounds = [f" {kind}{t} <= 1" for t in hours for kind in ("wind", "coal", "oil", "shed")]
+    (path := folder / "line.lp").write_text(
+        "\n".join(["Minimize", costs, "Subject To", *rows, "Bounds", *bounds, "End\n"])
+    )
+    ddc.solve(ddc.Problem.read(path), tol=1e-9, checkpoint=folder / f"line-{name}-checkpoint.zarr", max_iter=2)
+
+
 def bosvs_checkpoint(folder: Path, name: str) -> None:
     made = ddc.Problem.open(Path(__file__).parent / "v1" / "problem.zarr")
     ddc.solve(made, "bosvs-accelerated", checkpoint=folder / f"bosvs-{name}-checkpoint.zarr", max_iter=1)
@@ -91,12 +104,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--battery", metavar="NAME", help="add a result and a checkpoint of a model file instead")
+    parser.add_argument("--line", metavar="NAME", help="add a checkpoint that depends on presolve's level instead")
     parser.add_argument("--bosvs", metavar="NAME", help="add a BOSVS checkpoint of v1/problem.zarr instead")
     parser.add_argument("--cones", action="store_true", help="write only a problem with cones, and its runs")
     arguments = parser.parse_args()
     folder = arguments.folder
     if arguments.battery:
         return from_file(folder, arguments.battery)
+    if arguments.line:
+        return line_checkpoint(folder, arguments.line)
     if arguments.bosvs:
         return bosvs_checkpoint(folder, arguments.bosvs)
     folder.mkdir(parents=True)

@@ -96,6 +96,14 @@ def _is_limit(kinds: np.ndarray) -> np.ndarray:
     return (kinds == NUMBER) | (kinds == _INFINITY)
 
 
+def _whole_rows(kinds: bytes) -> int:
+    """How many tokens make whole rows. Labelled rows come in few forms, and each is checked once."""
+    last = max(kinds.rfind(b"L"), 0)
+    first, *others = kinds[:last].split(b"L")
+    sound = _ROWS.fullmatch(first) and all(_ROWS.fullmatch(b"L" + form) for form in set(others))
+    return match.end() if (match := _ROWS.match(kinds, last if sound else 0)) else 0
+
+
 def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each key once, in order, with its values added up as they came."""
     order = np.argsort(keys, kind="stable")
@@ -242,7 +250,7 @@ class BulkParser:
 
     def _read_rows(self, tokens: Tokens) -> None:
         """Read the rows that are complete, and keep the rest for the next text."""
-        size = match.end() if (match := _ROWS.match(tokens.kinds.tobytes())) else 0
+        size = _whole_rows(tokens.kinds.tobytes())
         tokens, rest = tokens.take(slice(size)), tokens.take(slice(size, None))
         require(np.count_nonzero(_is_comparison(rest.kinds)) <= 2)
         self.pending = [rest]
@@ -270,7 +278,7 @@ class BulkParser:
 
     def _read_bounds(self, tokens: Tokens, lines: np.ndarray) -> None:
         by_line = np.insert(tokens.kinds, np.flatnonzero(tokens.leading), scanning.NEWLINE)
-        require(_BOUNDS.fullmatch(by_line.tobytes()) is not None)
+        require(_BOUNDS.fullmatch(b"\n".join(dict.fromkeys(by_line.tobytes().split(b"\n")))) is not None)
         owners, names = np.cumsum(tokens.leading) - 1, np.flatnonzero(tokens.kinds == NAME)
         comparisons = tokens.comparisons()
         lower, upper = tokens.sides(owners[comparisons[0]], names.size, comparisons)

@@ -118,7 +118,9 @@ def _dissect_rest(pattern: Any, tree: Tree) -> np.ndarray | None:
     graph = rows[:, rest]
     if first.size:
         pieces, piece = connected_components(ones[first][:, first], directed=False)
-        members = sp.csr_array((np.ones(first.size, np.float32), piece, np.arange(first.size + 1)), (first.size, pieces))
+        members = sp.csr_array(
+            (np.ones(first.size, np.float32), piece, np.arange(first.size + 1)), (first.size, pieces)
+        )
         touched = rows[:, first] @ members
         graph = graph + touched @ touched.T
     return None if (order := nested_dissection(graph)) is None else np.r_[first, rest[order]]

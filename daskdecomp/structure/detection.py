@@ -133,6 +133,7 @@ def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
 
 
 def _parts(weight: float, cores: int, partition_bytes: float | None) -> int:
-    """One for each core, and more if that makes each fit a partition."""
+    """One for each core, and more if that makes each fit a partition: an even number of them, as packing makes."""
     fitting = math.ceil(weight / (partition_bytes or packing.LARGEST))
+    fitting += fitting % 2 * (fitting > 1)
     return min(max(cores, fitting), int(weight // min(partition_bytes or math.inf, packing.SMALLEST)))

@@ -1,7 +1,7 @@
 """Cutting a model into even parts by few rows and columns, found together.
 
-Rows and columns are the nodes of a bipartite graph. Dense ones are set aside and METIS divides the rest. The fewest
-lines that cover all entries between parts then link them.
+Dense lines are set aside, each other column goes with its first row, and METIS divides the rows. The fewest lines that
+cover all entries between parts then link them.
 """
 
 from collections.abc import Iterable
@@ -51,17 +51,29 @@ def _parts(A: sp.csr_array, sizes: np.ndarray, fixed: np.ndarray, parts: int) ->
     thin = A[:, columns]
     lengths = np.diff(thin.indptr)
     rows = np.flatnonzero((lengths > 1) & ~_dense(lengths))
-    inside = thin[rows]
-    graph = sp.block_array([[None, inside], [inside.T, None]], format="csr")
-    labels = divide(graph, np.r_[np.ones(rows.size, np.int64), sizes[columns]], parts)
+    graph, node = _row_graph(thin[rows])
+    weights = np.bincount(node, sizes[columns], graph.shape[0]).astype(np.int64)
+    weights[: rows.size] += 1
+    labels = divide(graph, weights, parts)
     row_part, column_part = np.zeros(A.shape[0], np.int64), np.full(A.shape[1], -1)
-    column_part[columns] = labels[rows.size :]
+    column_part[columns] = labels[node]
     row_part[lengths > 0] = column_part[columns[thin.indices[thin.indptr[:-1][lengths > 0]]]]
     row_part[rows] = labels[: rows.size]
     entries = A.tocoo()
     aside = column_part[entries.col] < 0
     column_part[entries.col[aside]] = row_part[entries.row[aside]]
     return row_part, column_part
+
+
+def _row_graph(A: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
+    """A graph on the rows, and each column's node: its first row, or a node of its own if it has none."""
+    by_column = A.tocsc()
+    used, node = np.diff(by_column.indptr) > 0, np.empty(A.shape[1], np.int32)
+    size = A.shape[0] + np.count_nonzero(~used)
+    node[used], node[~used] = by_column.indices[by_column.indptr[:-1][used]], np.arange(A.shape[0], size)
+    arcs = sp.csr_array((A.data, node[A.indices], np.pad(A.indptr, (0, size - A.shape[0]), "edge")), (size, size))
+    arcs.sum_duplicates()
+    return arcs + arcs.T, node
 
 
 def _dense(lengths: np.ndarray) -> np.ndarray:

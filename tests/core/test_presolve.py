@@ -42,6 +42,46 @@ def test_bounds_written_as_rows_get_the_duals_of_those_bounds(seed):
     np.testing.assert_allclose(result.row_duals.compute(), expected, atol=1e-6)
 
 
+def network(seed, nodes=40):
+    """Few arcs a node, with gains and some capacities. The demands are those of a flow, so it is feasible."""
+    rng, arcs = np.random.default_rng(seed), 2 * nodes
+    tails, gains = rng.integers(nodes, size=arcs), rng.choice([1, 1, 0.9, 1.3], arcs)
+    heads = (tails + rng.integers(1, nodes, arcs)) % nodes
+    A = sp.csr_array((np.r_[gains, -np.ones(arcs)], (np.r_[heads, tails], np.tile(np.arange(arcs), 2))), (nodes, arcs))
+    flow = rng.uniform(0, 1, arcs) * (rng.random(arcs) < 0.5)
+    return rng.uniform(0.1, 2, arcs), A, A @ flow, np.where(rng.random(arcs) < 0.3, flow + 1, np.inf)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_merging_the_nodes_of_a_network_keeps_the_flows_cost_and_its_prices(seed):
+    c, A, b, top = network(seed)
+    problem = ddc.Problem.from_matrices(c, A, b, b, (0, top), coupling_rows=[])
+    result, peer = ddc.solve(problem, tol=1e-8), linprog(c, A_eq=A, b_eq=b, bounds=np.c_[0 * c, top])
+    assert (result.status, result.objective) == ("optimal", pytest.approx(peer.fun, rel=1e-6))
+    assert ddc.verify(problem, result)
+
+
+def test_a_free_column_goes_with_an_equation_unless_that_would_fill_the_model():
+    def given_columns(A):
+        b = A @ np.ones(A.shape[1])
+        problem = ddc.Problem.from_matrices(A.T @ b, A, b, b, (None, None), coupling_rows=[])
+        return removals(problem._catalog).reductions.get("columns that an equation gives", 0)
+
+    rng = np.random.default_rng(0)
+    ring = sum(np.roll(np.eye(30), shift, 1) * rng.uniform(1, 2, 30) for shift in range(3))
+    scattered = sum(np.eye(300)[rng.permutation(300)] * rng.uniform(1, 2, 300) for _ in range(8))
+    assert given_columns(ring) > 20 and given_columns(scattered) == 0
+
+
+def test_a_bound_is_not_taken_as_implied_by_a_sum_that_rounding_has_spoilt():
+    """Beside 1e17, the first row seems to keep x above 0. It does not, since w can reach 1."""
+    A, bounds = [[1, 1, -1, 0, 0], [1, 0, 0, 1, 1]], ([0, 0, 0, 0, 0], [1e17, 1, 1, 9, 9])
+    problem = ddc.Problem.from_matrices([1, -1, 5, 0.1, 0.2], A, [0, 3], [0, 3], bounds, coupling_rows=[])
+    result = ddc.solve(problem)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(0.3, abs=1e-5))
+
+
 def test_a_model_that_presolve_empties_needs_no_iteration():
     problem = ddc.Problem.from_matrices([1, 2], [[1, 0], [1, -1]], [3, 1], [np.inf, 1], coupling_rows=[])
     on, off = ddc.solve(problem), ddc.solve(problem, presolve=False)

@@ -49,6 +49,13 @@ def test_the_checkpoint(frozen, tmp_path):
     assert seen[0].iteration == 3
 
 
+@pytest.mark.parametrize("level", [1, 2])
+def test_a_checkpoint_goes_on_with_its_own_level_of_presolve(tmp_path, level):
+    checkpoint, seen = shutil.copytree(FILES / f"line-level{level}-checkpoint.zarr", tmp_path / "c"), []
+    result = ddc.solve(ddc.Problem.read(FILES / "line.lp"), tol=1e-9, checkpoint=checkpoint, callback=seen.append)
+    assert (seen[0].iteration, result.status, result.objective) == (3, "optimal", pytest.approx(6 * 4.5))
+
+
 @pytest.mark.parametrize("name", ["whole", "presolved"])
 @pytest.mark.parametrize("stored", [False, True])
 def test_what_was_saved_for_a_model_file_serves_when_it_is_read_again(tmp_path, name, stored):

@@ -9,8 +9,8 @@ import numpy as np
 
 from daskdecomp.jit import exact_inline_kernel, exact_kernel
 from daskdecomp.structure.presolve import ledger as book
-from daskdecomp.structure.presolve.ledger import Ledger, ends
-from daskdecomp.structure.presolve.reductions import CANCELLED, eliminate, find
+from daskdecomp.structure.presolve.ledger import Ledger, ends, finite
+from daskdecomp.structure.presolve.reductions import CANCELLED, LARGEST_SLIP, ROUNDING, eliminate, find
 
 # The pivot is at least this share of its row's largest entry. No sum may cancel to less than the second, except to 0.
 _PIVOT, _LEAST_LEFT = 0.01, 1e-4
@@ -19,8 +19,8 @@ PRODUCTS = 256
 # A longer row that has just grown waits for the next search. Else one row would take in a whole chain, link by link.
 _SHORT = 8
 
-RANGE = book.record("least most largest", "open_below open_above", "known")
-"""A row's activity: the finite parts of its ends, its largest entry, and how many terms of each end are infinite."""
+RANGE = book.record("least most least_size most_size largest", "open_below open_above", "known")
+"""A row's activity: each end's finite part and the size of its terms; the largest entry; how many terms are infinite."""
 
 
 @exact_kernel
@@ -64,7 +64,7 @@ def _range(m: Ledger, i: int, ranges: Any) -> Any:
     found, row = ranges[i - m.tally[0].columns], m.lines[i]
     if found.known:
         return found
-    least = most = largest = 0.0
+    least = most = least_size = most_size = largest = 0.0
     open_below, open_above, previous, e = 0, 0, np.int64(-1), np.int64(row.head)
     while e >= 0:
         entry, column = m.entries[e], m.lines[m.entries[e].column]
@@ -72,14 +72,15 @@ def _range(m: Ledger, i: int, ranges: Any) -> Any:
             low, high = ends(entry.value, column.lower, column.upper)
             open_below, open_above = open_below + (low == -np.inf), open_above + (high == np.inf)
             least, most = least + (low if low > -np.inf else 0.0), most + (high if high < np.inf else 0.0)
+            least_size, most_size = least_size + finite(low), most_size + finite(high)
             largest, previous = max(largest, abs(entry.value)), e
         elif previous < 0:
             row.head = entry.right
         else:
             m.entries[previous].right = entry.right
         e = np.int64(entry.right)
-    found.least, found.most, found.largest = least, most, largest
-    found.open_below, found.open_above, found.known = open_below, open_above, 1
+    found.least, found.most, found.least_size, found.most_size = least, most, least_size, most_size
+    found.largest, found.open_below, found.open_above, found.known = largest, open_below, open_above, 1
     return found
 
 
@@ -96,11 +97,17 @@ def _is_free(m: Ledger, j: int, ranges: Any) -> bool:
         span, (low, high) = _range(m, np.int64(entry.row), ranges), ends(entry.value, column.lower, column.upper)
         if abs(entry.value) >= _PIVOT * span.largest:
             most, least = span.most - (high if high < np.inf else 0.0), span.least - (low if low > -np.inf else 0.0)
-            raised = span.open_above == (high == np.inf) and row.lower - most >= low
-            capped = span.open_below == (low == -np.inf) and row.upper - least <= high
+            raised = span.open_above == (high == np.inf) and row.lower - most >= low + _doubt(span.most_size)
+            capped = span.open_below == (low == -np.inf) and row.upper - least <= high - _doubt(span.least_size)
             above_lower = above_lower or (raised if entry.value > 0 else capped)
             below_upper = below_upper or (capped if entry.value > 0 else raised)
     return above_lower and below_upper
+
+
+@exact_inline_kernel
+def _doubt(size: float) -> float:
+    """What a sum may have lost beside a far bound, beyond what the stopping test would overlook."""
+    return max(ROUNDING * size - LARGEST_SLIP, 0.0)
 
 
 @exact_inline_kernel

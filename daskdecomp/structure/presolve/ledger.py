@@ -32,10 +32,8 @@ REASONS = (
     "parallel columns",
     "columns that an equation gives",
 )
-SINGLETON_ROW, REDUNDANT, FORCING, PARALLEL_ROW, DOUBLETON, FIXED, DUAL_FIXED, SINGLETON_COLUMN, PARALLEL_COLUMN = (
-    range(9)
-)
-GIVEN = 9
+SINGLETON_ROW, REDUNDANT, FORCING, PARALLEL_ROW, DOUBLETON = range(5)
+FIXED, DUAL_FIXED, SINGLETON_COLUMN, PARALLEL_COLUMN, GIVEN = range(5, 10)
 
 
 def record(floats: str, integers: str, flags: str = "") -> np.dtype:

@@ -15,15 +15,15 @@ from daskdecomp.structure.presolve.ledger import Ledger, Solution, across, ends,
 # The share of a sum's terms that is rounding error.
 ROUNDING = 1e-15
 # Bounds that cross by this share of their size come from data with few digits, and are taken to meet. The stopping
-# test still sees the difference, so it may not exceed `_LARGEST_SLIP`, unless rounding does.
-_SLIP, _LARGEST_SLIP = 1e-11, 1e-9
+# test still sees the difference, so it may not exceed `LARGEST_SLIP`, unless rounding does.
+_SLIP, LARGEST_SLIP = 1e-11, 1e-9
 # An entry of which cancellation leaves less than this share is zero.
 CANCELLED = 1e-14
 
 
 @exact_inline_kernel
 def slip(size: float) -> float:
-    return min(_SLIP * size, _LARGEST_SLIP) + 4 * ROUNDING * size
+    return min(_SLIP * size, LARGEST_SLIP) + 4 * ROUNDING * size
 
 
 @exact_kernel
