@@ -22,6 +22,8 @@ class Schedule(NamedTuple):
     subtree_jobs: np.ndarray = np.zeros(0, np.int64)
     """Job j factorises the small subtrees' supernodes from entry j of this to the next."""
     top_jobs: np.ndarray = np.zeros(0, np.int64)
+    top_order: np.ndarray = np.zeros(0, np.int64)
+    """The order in which those are taken. Each comes after all that it waits for."""
     shares: np.ndarray = np.zeros(0, np.uint8)
     """For solves, each node's thread from 1 up, or 0 in the top. It is empty if one thread does all."""
     share_count: int = 1
@@ -36,7 +38,7 @@ def schedule(
         size = total / (_JOBS_A_THREAD * threads)
         top, ends = _split(above, factorising, size)
         jobs = _jobs(factorising * ~top, ends, size), _jobs(factorising * top, np.flatnonzero(top), _SMALLEST_JOB)
-        found = Schedule(top.view(np.uint8), *jobs)
+        found = Schedule(top.view(np.uint8), *jobs, _by_urgency(above, factorising * top, jobs[1]))
     if threads > 1 and (total := solving.sum()) > _SHARED_SOLVING:
         count = min(threads, _MOST_SHARES)
         options = [_shares(above, solving, count, total / (count * finer)) for finer in (0.85, 2, 6)]
@@ -64,6 +66,17 @@ def _jobs(costs: np.ndarray, ends: np.ndarray, size: float) -> np.ndarray:
     """Boundaries, each just after one of `ends`, with about `size` between them."""
     full = np.diff(np.cumsum(costs)[ends] // size, prepend=0) > 0
     return np.unique(np.r_[0, ends[full] + 1, costs.size])
+
+
+def _by_urgency(above: np.ndarray, costs: np.ndarray, jobs: np.ndarray) -> np.ndarray:
+    """The jobs, those with the most work between them and the root first. So threads work on different branches."""
+    home = np.repeat(np.arange(jobs.size), np.diff(jobs, append=above.size + 1))
+    own, waiting = np.bincount(home[:-1], costs, jobs.size), np.zeros(jobs.size)
+    pairs = np.unique((home[:-1] * jobs.size + home[above])[costs > 0])
+    for job, parent in zip(*np.divmod(pairs[::-1], jobs.size), strict=True):
+        if parent != job:
+            waiting[job] = max(waiting[job], waiting[parent] + own[parent])
+    return np.argsort(-(waiting + own)[:-1], kind="stable")
 
 
 def _shares(above: np.ndarray, costs: np.ndarray, count: int, size: float) -> tuple[float, np.ndarray]:

@@ -92,7 +92,7 @@ def _room(plan: Symbolic, size: int, ready: np.ndarray) -> _Room:
 
 
 class _Team:
-    """Threads take the subtrees' jobs, and then the top's in order.
+    """Threads take the subtrees' jobs, and then the top's.
 
     A panel of the top takes the updates that are ready while the panel before it is still being factorised. They
     come in a fixed order, so the factor is the same on any number of threads.
@@ -100,7 +100,7 @@ class _Team:
 
     def __init__(self, plan: Symbolic, system: tuple) -> None:
         self._plan, self._system, schedule = plan, system, plan.schedule
-        self._subtrees, self._tops = (iter(range(jobs.size - 1)) for jobs in (schedule.subtree_jobs, schedule.top_jobs))
+        self._subtrees, self._tops = iter(range(schedule.subtree_jobs.size - 1)), iter(schedule.top_order.tolist())
         self._done, self._lock = [threading.Event() for _ in schedule.top_jobs[1:]], threading.Lock()
 
     def run(self, threads: int, stop: np.ndarray) -> None:

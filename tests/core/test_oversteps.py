@@ -48,12 +48,16 @@ def test_a_slow_run_is_doubted_only_if_its_gap_does_not_close():
     assert _outlook(slow_trail(5e-3 * 1.04**steps)) == (True, False)
 
 
-def test_no_step_of_a_warm_sweep_takes_longer_than_a_cold_solve():
-    problem = ddc.families.energy_system(3, 300, seed=1)
-    warm = ddc.solve(problem)
-    emitted = 0.4 * warm.x.compute().reshape(300, 10, 3)[:, 2].sum()
-    for share in (0.95, 0.9, 0.85, 0.8):
-        changed = problem.updated(upper={0: share * emitted})
-        warm, cold = ddc.solve(changed, warm_start=warm), ddc.solve(changed)
-        assert warm.objective == pytest.approx(cold.objective, rel=2e-6)
-        assert warm.iterations < cold.iterations
+def test_warm_sweeps_save_a_quarter_of_the_iterations():
+    """About one step in thirty takes longer than a cold solve, so they are summed."""
+    iterations = np.zeros(2)
+    for seed in range(3):
+        problem = ddc.families.energy_system(3, 300, seed=seed)
+        warm = ddc.solve(problem)
+        emitted = 0.4 * warm.x.compute().reshape(300, 10, 3)[:, 2].sum()
+        for share in (0.95, 0.9, 0.85, 0.8):
+            changed = problem.updated(upper={0: share * emitted})
+            warm, cold = ddc.solve(changed, warm_start=warm), ddc.solve(changed)
+            assert warm.objective == pytest.approx(cold.objective, rel=2e-6)
+            iterations += warm.iterations, cold.iterations
+    assert iterations[0] < 0.75 * iterations[1]

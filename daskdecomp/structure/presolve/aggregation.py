@@ -20,7 +20,7 @@ PRODUCTS = 256
 _SHORT = 8
 
 RANGE = book.record("least most least_size most_size largest", "open_below open_above", "known")
-"""A row's activity: each end's finite part and the size of its terms; the largest entry; how many terms are infinite."""
+"""A row's activity: the finite part of each end and its size, the largest entry, and how many terms are infinite."""
 
 
 @exact_kernel
