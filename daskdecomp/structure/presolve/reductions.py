@@ -259,7 +259,7 @@ def eliminate(m: Ledger, i: int, j: int, a: float) -> None:
 
 
 @exact_inline_kernel
-def _add_entry(m: Ledger, i: int, j: int, value: float, spare: int) -> int:
+def _add_entry(m: Ledger, i: int, j: int, value: float, spare: Any) -> Any:
     """`spare` is an unused entry in the column's list, or -1. It is returned if it is still unused."""
     row, column, twin = m.lines[i], m.lines[j], find(m, i, j)
     if twin >= 0:
