@@ -14,12 +14,12 @@ from dask.diagnostics import ProgressBar
 from threadpoolctl import ThreadpoolController
 
 from daskdecomp.runtime import platforms
+from daskdecomp.runtime.imports import compiled_module
 
 
 @functools.cache
 def blas_controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-
+    compiled_module("scipy.linalg.cython_blas")  # loads SciPy's own BLAS, so that the controller finds it
     return ThreadpoolController()
 
 

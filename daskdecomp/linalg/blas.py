@@ -1,12 +1,20 @@
 """SciPy's BLAS and LAPACK, callable from kernels without the GIL. Matrices are column-major pointers."""
 
+from ctypes import PYFUNCTYPE, c_char_p, c_void_p, py_object, pythonapi
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import cgutils, types
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import intrinsic
+
+from daskdecomp.runtime.imports import compiled_module
 
 NO, TRANSPOSED, LOWER, RIGHT = (ord(letter) for letter in "NTLR")
+
+
+def _address(capsule: Any) -> int:
+    name = PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", pythonapi))(capsule)
+    return PYFUNCTYPE(c_void_p, py_object, c_char_p)(("PyCapsule_GetPointer", pythonapi))(capsule, name)
 
 
 def _routine(name: str, library: str = "blas") -> Any:
@@ -15,7 +23,7 @@ def _routine(name: str, library: str = "blas") -> Any:
     It is linked by name, not by address, so that compiled callers can be cached on disk.
     """
     symbol = f"daskdecomp_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    binding.add_symbol(symbol, _address(compiled_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]))
 
     def call(context: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -35,5 +43,5 @@ def _routine(name: str, library: str = "blas") -> Any:
     return intrinsic(call)
 
 
-gemm, syrk, trsm = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm"))
+gemm, syrk, trsm, trsv = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm", "dtrsv"))
 potri = _routine("dpotri", "lapack")

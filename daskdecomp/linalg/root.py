@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg import substitution, supernodal
-from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm
+from daskdecomp.linalg.blas import LOWER, NO, RIGHT, TRANSPOSED, gemm, trsm, trsv
 from daskdecomp.linalg.dense import LIFT, cholesky
 from daskdecomp.linalg.schur import Target, collecting, full_target
 from daskdecomp.linalg.symbolic import Symbolic, by_degree, with_rows
@@ -35,13 +34,18 @@ class DenseFactor(NamedTuple):
 
     def forward(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `backward` needs, and what the border's right-hand side gains."""
-        half = dtrsv(self.corner, b, lower=1) if b.size else b
+        half = self._substitute(np.array(b, float), NO)
         return half, -(self.below @ half)
 
     def backward(self, half: np.ndarray, border: np.ndarray) -> np.ndarray:
         b = half - border @ self.below
         b[: self.negative] -= 2 * half[: self.negative]
-        return dtrsv(self.corner, b, lower=1, trans=1, overwrite_x=1) if b.size else b
+        return self._substitute(b, TRANSPOSED)
+
+    def _substitute(self, b: np.ndarray, way: int) -> np.ndarray:
+        if b.size:
+            _solve_corner(self.corner.ravel("F"), b, way)
+        return b
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return self.backward(*self.forward(b))
@@ -113,6 +117,11 @@ def _factorise_corner(L: np.ndarray, size: int, start: int, stop: int, magnitude
 def _solve_rows(L: np.ndarray, size: int, start: int, stop: int, top: int, bottom: int) -> None:
     corner, out = at(L, start * (size + 1)), at(L, start * size + top)
     trsm((RIGHT, LOWER, TRANSPOSED, NO, bottom - top, stop - start, 1.0, corner, size, out, size))
+
+
+@kernel
+def _solve_corner(L: np.ndarray, b: np.ndarray, way: int) -> None:
+    trsv((LOWER, way, NO, b.size, at(L, 0), b.size, at(b, 0), 1))
 
 
 class SparseFactor(NamedTuple):

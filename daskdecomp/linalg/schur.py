@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel
-from daskdecomp.linalg.blas import NO, TRANSPOSED, gemm
-from daskdecomp.linalg.tiles import PADDING, add_products
+from daskdecomp.linalg.blas import LOWER, NO, TRANSPOSED, gemm, syrk
+from daskdecomp.linalg.tiles import add_products
 
 PANEL = 256
 STRIP = 64
@@ -60,10 +60,8 @@ def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]
     size = target.magnitude.size
     contiguous = bool(width and target.indptr.size == 0 and border[-1] - border[0] == width - 1)
     # A panel costs its full square, so there are none where that dwarfs a sparse target.
-    panels, waiting = (
-        np.empty(2 * PANEL * width + PADDING if width**2 <= 2 * target.values.size else 0),
-        np.zeros(2, np.int64),
-    )
+    panels = np.empty(2 * PANEL * width if width**2 <= 2 * target.values.size else 0)
+    waiting = np.zeros(2, np.int64)
     work = np.empty(STRIP * width), np.empty(width, np.int64), np.zeros(width), np.zeros(size)
     out = Collector(target.values, target.indptr, target.indices, size, border, panels, waiting, contiguous, *work)
     yield out
@@ -75,9 +73,9 @@ def collecting(target: Target | None, border: np.ndarray) -> Iterator[Collector]
 def flush(out: Collector, side: int) -> None:
     width, count, sign = out.border.size, out.waiting[side], 1.0 - 2 * side
     panel, out.waiting[side] = at(out.panels, side * PANEL * width), 0
-    if out.indptr.size == 0:
-        target = at(out.values, 0), out.size, at(out.border, 0), at(out.unread, 0)
-        add_products(target, panel, width, width, width, count, sign)
+    if out.contiguous:
+        corner = at(out.values, out.border[0] * (out.size + 1))
+        syrk((LOWER, NO, width, count, sign, panel, width, 1.0, corner, out.size))
         return
     for i in range(width):
         out.places[i] = out.border[i]

@@ -19,8 +19,8 @@ from numba.core.runtime import rtsys
 from daskdecomp.runtime.compiling import compiled_elsewhere, is_ours, kernel_name
 
 _PACKAGE = Path(__file__).parents[1]
-_HOLDS_KERNELS = re.compile(rb"^from (daskdecomp\.jit|numba\.extending) import", re.MULTILINE)
-_IMPORT = re.compile(rb"^from daskdecomp\.?([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_HOLDS_KERNELS = re.compile(rb"\nfrom (daskdecomp\.jit|numba\.extending) import")
+_IMPORT = re.compile(rb"\nfrom daskdecomp\.?([\w.]*) import (\([^)]*|.*)")
 
 
 def kernel_modules() -> list[str]:
@@ -28,7 +28,12 @@ def kernel_modules() -> list[str]:
 
 
 def _sources(package: Path) -> dict[str, bytes]:
-    return {".".join(p.relative_to(package).with_suffix("").parts): p.read_bytes() for p in package.rglob("*.py")}
+    sources = {}
+    for folder, inner, files in os.walk(package):
+        inner[:] = set(inner) - {"__pycache__"}
+        parts = Path(folder).relative_to(package).parts
+        sources |= {".".join((*parts, f[:-3])): Path(folder, f).read_bytes() for f in files if f.endswith(".py")}
+    return sources
 
 
 def sources_digest(package: Path) -> str:

@@ -8,15 +8,31 @@ overridden here, it only does the extra work again.
 import functools
 from typing import Any
 
+from llvmlite import binding, ir
 from numba.core import codegen, compiler, registry, typed_passes
 
 from daskdecomp.runtime.imports import uncollected
+
+_HIDDEN = (binding.Linkage.internal, binding.Linkage.private)
 
 
 class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """The passes over the whole module include these."""
         module.data_layout = self._final_module.data_layout
+
+
+class _KernelLibrary(_Library):
+    """Never linked into another library."""
+
+    def serialize_using_object_code(self) -> Any:
+        """Numba keeps the code a second time, for linking, and on loading reads nothing of that but the names."""
+        names, module = ir.Module(), self._final_module
+        for symbol in (*module.functions, *module.global_variables):
+            if not symbol.is_declaration and symbol.linkage not in _HIDDEN:
+                ir.GlobalVariable(names, ir.IntType(8), symbol.name).initializer = ir.IntType(8)(0)
+        self._shared_module = binding.parse_assembly(str(names))
+        return super().serialize_using_object_code()
 
 
 class _CalleeLibrary(_Library):
@@ -37,7 +53,7 @@ class _CalleeLibrary(_Library):
 class Compiler(compiler.Compiler):
     def define_pipelines(self) -> list:
         state = self.state
-        kind = _CalleeLibrary if state.flags.no_cpython_wrapper else _Library
+        kind = _CalleeLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         (pipeline,) = super().define_pipelines()

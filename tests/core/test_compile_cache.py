@@ -105,3 +105,19 @@ def test_a_disk_that_fills_during_an_upgrade_revives_no_old_code(fresh, monkeypa
     monkeypatch.setattr(kernel_cache, "_own_digest", lambda: "upgraded")
     monkeypatch.setattr(kernel_cache._Files, "_save_data", full)
     assert [loads(fresh()), loads(fresh())] == [False, False]
+
+
+def test_blas_is_bound_without_scipys_package_which_still_imports_whole():
+    program = """
+import sys
+import daskdecomp.solving
+from daskdecomp.engine.process import blas_controller
+before = len(blas_controller().lib_controllers)
+assert "scipy.linalg" not in sys.modules
+import scipy.linalg.cython_blas, scipy.linalg.cython_lapack, threadpoolctl
+assert "dgemm" in scipy.linalg.cython_blas.__pyx_capi__ and "dpotri" in scipy.linalg.cython_lapack.__pyx_capi__
+assert len(threadpoolctl.threadpool_info()) == before
+assert scipy.linalg.expm([[0.0, 1.0], [0.0, 0.0]]).round(9).tolist() == [[1, 1], [0, 1]]
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
