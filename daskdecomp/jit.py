@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from daskdecomp.runtime.kernel_cache import keep_on_disk
@@ -58,6 +58,22 @@ def _at(context: Any, array: Any, offset: Any) -> Any:
 
 
 at: Any = intrinsic(_at)
+
+
+def _fetch(context: Any, pointer: Any) -> Any:
+    """In a kernel, start to load what `pointer` points to, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, number = builder.bitcast(args[0], cgutils.voidptr_t), cgutils.int32_t
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # to read, to keep, data
+        return context.get_dummy_value()
+
+    return types.none(pointer), generate
+
+
+prefetch: Any = intrinsic(_fetch)
 
 
 @inline_kernel

@@ -63,11 +63,12 @@ def runtime_reserve() -> int:
 
 def available_bytes() -> int:
     """What the machine or its container has left, beside all the other processes in it."""
-    available, held = psutil.virtual_memory().available, resident_bytes()
+    available = (machine := psutil.virtual_memory()).available
     for path in _cgroup_limits():
         with contextlib.suppress(OSError, ValueError):
-            limit, used = int(path.read_text()), platforms.cgroup_usage(path)
-            available = min(available, limit - (held if used is None else used))
+            if (limit := int(path.read_text())) < machine.total:
+                used = platforms.cgroup_usage(path)
+                available = min(available, limit - (resident_bytes() if used is None else used))
     return max(available, 0)
 
 

@@ -6,8 +6,8 @@ meet in the table and agree in all 64 bits: for a billion names, a chance below 
 
 import numpy as np
 
-from daskdecomp.formats.scanning import AHEAD, prefetch
-from daskdecomp.jit import at, exact_kernel
+from daskdecomp.formats.scanning import AHEAD
+from daskdecomp.jit import at, exact_kernel, prefetch
 
 SLOT = np.dtype([("print", "u8"), ("number", "i4")])  # the number counts from 1, and is 0 in a free slot
 

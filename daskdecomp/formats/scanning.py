@@ -3,13 +3,10 @@
 Every text ends with a newline, so a loop that stops at a blank needs no other limit.
 """
 
-from typing import Any
 
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from daskdecomp.jit import at, exact_inline_kernel, exact_kernel
+from daskdecomp.jit import at, exact_inline_kernel, exact_kernel, prefetch
 
 NEWLINE, BLANK, BACKSLASH, STAR, DOLLAR, PLUS, MINUS, POINT, COLON, ZERO = b"\n \\*$+-.:0"
 LESS, EQUAL, GREATER, CARET, SLASH, OPEN_ROUND, CLOSE_ROUND, OPEN_SQUARE, CLOSE_SQUARE = b"<=>^/()[]"
@@ -25,22 +22,6 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _HASH_SHIFT = np.uint64(33)  # leaves 31 bits
 _LOW_HALF = 2**32 - 1
 AHEAD = 16  # words; enough for a slot to arrive from memory before its turn
-
-
-def _fetch(context: Any, pointer: Any) -> Any:
-    """In a kernel, start to load what `pointer` points to, without waiting for it."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, number = builder.bitcast(args[0], cgutils.voidptr_t), cgutils.int32_t
-        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [address.type, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, number(0), number(3), number(1)])  # to read, to keep, data
-        return context.get_dummy_value()
-
-    return types.none(pointer), generate
-
-
-prefetch: Any = intrinsic(_fetch)
 
 
 @exact_inline_kernel

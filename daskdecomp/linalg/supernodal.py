@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, inline_kernel, kernel
+from daskdecomp.jit import at, inline_kernel, kernel, prefetch
 from daskdecomp.linalg.dense import LIFT, cholesky
 from daskdecomp.linalg.schur import Collector, add_supernode
 from daskdecomp.linalg.symbolic import Pattern, Symbolic, Updates
@@ -21,6 +21,8 @@ from daskdecomp.runtime.watch import patiently
 _LONG = 3e9
 # A supernode with this many columns, and rows below them, finishes those rows by tiles.
 _WIDE = 8
+# The columns of F are scattered, so each is fetched this many turns before its own.
+_AHEAD = 12
 _ALL = np.zeros(0, np.uint8)
 
 
@@ -254,6 +256,11 @@ def _assemble(entries: Entries, d: np.ndarray, j: int, column: np.ndarray, slot:
         at(d, 0),
     )
     for q in range(entries.via_start[j], entries.via_start[j + 1]):
+        soon = min(q + _AHEAD, entries.via_entry.size - 1)
+        prefetch(at(end, via_column[soon]))
+        prefetch(at(weights, via_column[soon]))
+        prefetch(at(nodes, via_entry[soon]))
+        prefetch(at(factors, via_entry[soon]))
         e, last = via_entry[q], end[via_column[q]]
         scale = sign * weights[via_column[q]] * factors[e]
         while e < last:
