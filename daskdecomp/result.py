@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +38,7 @@ class Record:
 
 
 def history_array(history: list[Record]) -> np.ndarray:
-    return np.array([astuple(record) for record in history], float).reshape(-1)
+    return np.array([list(vars(record).values()) for record in history], float).reshape(-1)
 
 
 def history_from(array: np.ndarray) -> list[Record]:

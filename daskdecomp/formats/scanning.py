@@ -3,7 +3,6 @@
 Every text ends with a newline, so a loop that stops at a blank needs no other limit.
 """
 
-
 import numpy as np
 
 from daskdecomp.jit import at, exact_inline_kernel, exact_kernel, prefetch

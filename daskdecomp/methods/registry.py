@@ -1,6 +1,7 @@
 """The methods by name, and which one "auto" picks."""
 
 import difflib
+import functools
 import importlib
 
 from daskdecomp.errors import InputError
@@ -25,6 +26,7 @@ METHODS = {
 DEFAULT = next(iter(METHODS))
 
 
+@functools.cache
 def method_class(name: str) -> type[Method]:
     module, attribute = METHODS[name]
     return getattr(importlib.import_module(f"daskdecomp.methods.{module}"), attribute)

@@ -13,7 +13,7 @@ from daskdecomp.model.block import Block, place_name, row_chunks, to_partition
 from daskdecomp.model.catalog import Catalog, Entry, Names, Source, summarise
 from daskdecomp.model.cones import joined, without_cone_rows
 from daskdecomp.model.flat import FlatModel, Structure
-from daskdecomp.model.packing import pack
+from daskdecomp.model.packing import SMALLEST, pack
 from daskdecomp.model.partition import Partition, as_array, as_positions, auxiliary, compact, shift, zeros
 from daskdecomp.model.pieces import components
 from daskdecomp.runtime.threads import spread
@@ -65,8 +65,8 @@ class Packer:
         segment.entries = self.entries(self._checked(blocks, segment))
         return segment
 
-    def entries(self, blocks: Iterable[Partition]) -> list[Entry]:
-        return list(spread(self._entry, pack(blocks, self.partition_bytes), _AT_ONCE))
+    def entries(self, blocks: Iterable[Partition], at_once: int = _AT_ONCE) -> list[Entry]:
+        return list(spread(self._entry, pack(blocks, self.partition_bytes), at_once))
 
     def _entry(self, part: Partition) -> Entry:
         part = compact(part)
@@ -162,7 +162,7 @@ def from_flat(model: FlatModel, structure: Structure, packer: Packer) -> Catalog
         Z = submatrix(model.A, root_rows, shared)
     return Catalog(
         side(shared, root_rows, Z, zeros(sp.csc_array, 0, shared.size)),
-        packer.entries([whole]),
+        packer.entries([whole], _AT_ONCE if whole.nbytes > SMALLEST else 1),
         n_variables=n - model.hidden,
         n_rows=p - model.hidden,
         n_coupling=coupling.size,

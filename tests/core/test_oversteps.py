@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import daskdecomp as ddc
-from daskdecomp.methods.interior.method import InteriorPoint, _outlook
+from daskdecomp.methods.interior.method import InteriorPoint, _has_stalled, _is_doubtful
 from daskdecomp.methods.interior.side import Lengths, Move
 
 
@@ -44,8 +44,9 @@ def slow_trail(gaps):
 
 def test_a_slow_run_is_doubted_only_if_its_gap_does_not_close():
     steps = np.arange(20)
-    assert _outlook(slow_trail(5e-3 * 0.96**steps)) == (False, False)
-    assert _outlook(slow_trail(5e-3 * 1.04**steps)) == (True, False)
+    falling, growing = slow_trail(5e-3 * 0.96**steps), slow_trail(5e-3 * 1.04**steps)
+    assert not _is_doubtful(falling) and not _has_stalled(falling)
+    assert _is_doubtful(growing) and not _has_stalled(growing)
 
 
 def test_warm_sweeps_save_a_quarter_of_the_iterations():

@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector with Gondzio's correctors, by block elimination."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -269,7 +270,7 @@ class InteriorPoint(Method):
 
     def _should_restart(self, state: State) -> bool:
         """A run that fails far from the optimum has nearly always begun too close to the bounds."""
-        failed = _outlook(state.trail)[1] and not np.nanmin(state.trail[:, :3].max(axis=1), initial=1) < _NEAR
+        failed = _has_stalled(state.trail) and not np.nanmin(state.trail[:, :3].max(axis=1), initial=1) < _NEAR
         return failed and state.restarts < _RESTARTS
 
     def _lengths(self, trial: Trial, fraction: float) -> Lengths:
@@ -322,9 +323,9 @@ class InteriorPoint(Method):
     def _arrive(self, state: State, move: Move | None) -> tuple[State, Report]:
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)
         root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
-        trail = np.r_[state.trail, [[*self._quality[1:], state.barrier, length]]]
+        trail = np.concatenate([state.trail, [[*self._quality[1:], state.barrier, length]]])
         state = state._replace(**root._asdict(), trail=trail)
-        doubtful, stalled = (False, False) if state.warm else _outlook(trail)
+        doubtful, stalled = (False, False) if state.warm else (_is_doubtful(trail), _has_stalled(trail))
         doubtful = stalled or (doubtful and not _nears_feasibility(trail))
         stalled = stalled and not (self._should_restart(state) or _should_take_care(state))
         return state, Report(self._quality, Point(root.x, root.y), state.barrier, length, doubtful, stalled)
@@ -333,12 +334,12 @@ class InteriorPoint(Method):
 def _should_go_cold(state: State) -> bool:
     """A warm start is given up if its first steps are blocked, while that costs little, or if it gets nowhere later."""
     blocked = len(state.trail) == 1 + _TRIAL_STEPS and state.trail[:, 4].sum() < _BLOCKED
-    return state.warm and (blocked or _outlook(state.trail)[0])
+    return state.warm and (blocked or _is_doubtful(state.trail))
 
 
 def _should_take_care(state: State) -> bool:
     """Oversteps have no proof of convergence. A run that stalls after them is made again without."""
-    return state.overstepped and _outlook(state.trail)[1]
+    return state.overstepped and _has_stalled(state.trail)
 
 
 def _nears_feasibility(trail: np.ndarray) -> bool:
@@ -351,19 +352,25 @@ def _fell(values: np.ndarray, span: int, share: float, floor: float = 1e-12) -> 
     return len(values) > span and floor < values[-1] < share * values[:-span].min()
 
 
-def _outlook(trail: np.ndarray) -> tuple[bool, bool]:
-    """Whether the run looks like one on a problem without an optimum, and whether it has stopped making progress."""
-    errors, gaps, barriers = trail[:, :3].max(axis=1), trail[:, 0], trail[:, 3]
-    if not (np.isfinite(errors[-1]) and 1e-100 < barriers[-1] / barriers[0] < 1e30):
-        return True, True
+def _diverged(trail: np.ndarray) -> bool:
+    gap, primal, dual, barrier, _ = trail[-1].tolist()
+    return not (math.isfinite(gap + primal + dual) and 1e-100 < barrier / trail[0, 3] < 1e30)
 
-    def idle(span: int) -> bool:
-        if len(trail) <= span:
-            return False
-        closing = _fell(gaps, span, 0.5)
-        falling = barriers[-1] < 0.5 * barriers[:-span].min() and (closing or barriers[-1] > 1e-12 * barriers[0])
-        return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
 
-    exploded = barriers[-1] > 1e8 * barriers.min()
+def _idle(trail: np.ndarray, span: int) -> bool:
+    if len(trail) <= span:
+        return False
+    errors, barriers, closing = trail[:, :3].max(axis=1), trail[:, 3], _fell(trail[:, 0], span, 0.5)
+    falling = barriers[-1] < 0.5 * barriers[:-span].min() and (closing or barriers[-1] > 1e-12 * barriers[0])
+    return errors[-span:].min() > _PROGRESS * errors[:-span].min() and not falling
+
+
+def _has_stalled(trail: np.ndarray) -> bool:
+    return _diverged(trail) or _idle(trail, 3 * _PATIENCE)
+
+
+def _is_doubtful(trail: np.ndarray) -> bool:
+    """Whether the run looks like one on a problem without an optimum."""
+    exploded = _diverged(trail) or trail[-1, 3] > 1e8 * trail[:, 3].min()
     # The gap weighs every residual by its partner, so it grows with a ray. The largest residual may be one rebound.
-    return (idle(_PATIENCE) and not _fell(gaps, _PATIENCE, _PROGRESS)) or exploded, idle(3 * _PATIENCE)
+    return exploded or (_idle(trail, _PATIENCE) and not _fell(trail[:, 0], _PATIENCE, _PROGRESS))

@@ -162,8 +162,8 @@ class Unlinked(Newton):
         return self._trial(self.round(passes.predict, self._border).totals, AFFINE)
 
     def recentre(self, aim: Aim, lengths: Lengths) -> Trial:
-        self.round(passes.recentre, aim, lengths)
-        return self._finish(Aim(1.0, aim.shift), passes.LATEST)
+        totals = self.round(passes.recentre_and_correct, self._border, aim, lengths).totals
+        return self._trial(totals, Aim(1.0, aim.shift))
 
     def _finish(self, aim: Aim, mix: passes.Mix) -> Trial:
         return self._trial(self.round(passes.correct, self._border, aim, mix).totals, aim)

@@ -81,13 +81,22 @@ class Local(Side):
     def _solve(self, r: np.ndarray, ry: np.ndarray) -> None:
         self._system.solve(*self._factored(), r[: self.data.n], ry)
 
+    @property
+    def _linked(self) -> bool:
+        return self.data.coupling_rows.size > 0 or self.data.T is not None
+
+    def begin(self, name: str, aims: np.ndarray, aim: Aim, residuals: float = 1.0) -> None:
+        """The forward half of a direction's solve, which a partition without links does not need."""
+        if self._linked:
+            self.forward(name, *self.right_side(aims, aim, residuals))
+
     def forward(self, name: str, r: np.ndarray, ry: np.ndarray) -> None:
         """`r` and `ry` are used up, here and in the methods that return a direction."""
         if self._by_halves:
             system = self._system
             self.slots[f"forwarded {name}"], effect = system.forward(*self._factored(), r[: self.data.n], ry)
             self.totals.array(name, self.frame.size)[system.border] += effect
-        elif self.data.coupling_rows.size or self.data.T is not None:
+        elif self._linked:
             self._solve(r, ry)
             self.add_border(name, r[: self.data.n], ry)
 
@@ -149,15 +158,15 @@ def factorise(
     reg = reg if system.exposed else reg._replace(floor=0.0)
     row_diagonal = side.linearise(point, found, frame.cost_unit, reg, system.exact_in_x)
     side.factorise(form, row_diagonal)
-    side.forward("right side", *side.right_side(NO_AIMS, AFFINE))
+    side.begin("right side", NO_AIMS, AFFINE)
 
 
 def predict(part: Part, totals: Totals, frame: Frame, root: Point) -> None:
     """Finish the predictor, and begin the corrector's two parts: their weights are not known yet."""
     side = Local(part, totals, frame)
     aims = side.predicted(side.backward(root, *side.right_side(NO_AIMS, AFFINE), LATEST))
-    side.forward("second order", *side.right_side(aims, Aim(1.0, 0.0), residuals=0.0))
-    side.forward("centring", *side.right_side(NO_AIMS, Aim(0.0, 1.0), residuals=0.0))
+    side.begin("second order", aims, Aim(1.0, 0.0), residuals=0.0)
+    side.begin("centring", NO_AIMS, Aim(0.0, 1.0), residuals=0.0)
 
 
 def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim, mix: Mix) -> None:
@@ -169,7 +178,13 @@ def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim, mix
 
 def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:
     side = Local(part, totals, frame)
-    side.forward("right side", *side.right_side(side.recentre(aim, lengths), Aim(1.0, aim.shift)))
+    side.begin("right side", side.recentre(aim, lengths), Aim(1.0, aim.shift))
+
+
+def recentre_and_correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim, lengths: Lengths) -> None:
+    """With no links, the root has nothing to do between the two."""
+    recentre(part, totals, frame, aim, lengths)
+    correct(part, totals, frame, root, Aim(1.0, aim.shift), LATEST)
 
 
 def multiply_coupling(part: Part, totals: Totals, frame: Frame, vector: Point) -> None:
