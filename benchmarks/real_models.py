@@ -123,13 +123,20 @@ def cuts(args, rows, scratch):
 
 
 def race(args, rows, scratch):
-    """Each peer is cut off at the best time so far, or at five times ours, and counts only with a right answer."""
+    """Each peer is cut off at the best time so far, or at five times ours, and counts only with a right answer.
+
+    The machine's speed drifts while the peers run, so the best of them and we are then timed again, in turn.
+    """
     groups = collections.defaultdict(list)
     for row, path, ours in models(args, rows, scratch):
         best, winner = CUT_OFF * ours, "none"
         for name in sorted(args.peers, key=lambda name: name not in row.get("best_peer", "")):
             if (seconds := clock(row, path, *PEERS[name], most=best)) is not None and seconds < best:
                 best, winner = seconds, name
+        if winner != "none":
+            best = min(best, clock(row, path, *PEERS[winner], most=best) or best)
+            ours = min(ours, clock(row, path, "daskdecomp", {}))
+            best = min(best, CUT_OFF * ours)
         line = f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner:9}"
         groups["all"].append(best / ours)
         if best >= 1:
@@ -138,7 +145,8 @@ def race(args, rows, scratch):
             groups["energy systems among those"].append(best / ours)
         if ours > 5:
             with dask.config.set(num_workers=1):
-                gain = clock(row, path, "daskdecomp", {}) / ours
+                alone = clock(row, path, "daskdecomp", {})
+            gain = alone / clock(row, path, "daskdecomp", {})
             groups["all threads against one, where we take over 5 s"].append(gain)
             line += f"{gain:6.2f} times one thread"
         print(line, flush=True)
