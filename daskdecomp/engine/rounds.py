@@ -241,9 +241,9 @@ class Engine:
         self._workspace.adopt({index: self.catalog.entries[index] for index in self._indices})
 
     def _run(self, name: str, work: Round, errands: Sequence[Errand]) -> Sequence[Totals]:
+        if len(errands) == 1 and self._workspace is not None and not self.remote:
+            return [self._workspace.run(errands[0].indices, work, self._budget, errands[0].given)]
         leaves, fold = self._leaves(work, errands), merge if self.remote else merge_into
-        if len(leaves) == 1 and not self.remote:
-            return [leaves[0]()]
         graph, tops = reduction_graph(f"{name}-{self._id}", work.number, leaves, fold, self._tops())
         return self._compute(graph, errands, tops)
 

@@ -60,10 +60,12 @@ def border_of(part: Partition, root_columns: int) -> np.ndarray:
 
 def root_entries(root: Partition, H: sp.csr_array | None) -> sp.coo_array:
     """What the root itself has below the diagonal of the coupling matrix, with the Hessian H."""
-    n, size, E = root.n, root.n + root.p, root.E.tocoo()
-    below = sp.coo_array((n, n)) if H is None else sp.tril(H, -1, format="coo")
-    places = np.r_[below.row, E.row + n], np.r_[below.col, E.col]
-    return sp.coo_array((np.r_[-below.data, E.data], places), shape=(size, size))
+    n, size, E = root.n, root.n + root.p, root.E
+    rows, columns, data = np.repeat(np.arange(n, size, dtype=np.int32), np.diff(E.indptr)), E.indices, E.data
+    if H is not None:
+        below = sp.tril(H, -1, format="coo")
+        rows, columns, data = np.r_[below.row, rows], np.r_[below.col, columns], np.r_[-below.data, data]
+    return sp.coo_array((data, (rows, columns)), shape=(size, size))
 
 
 def off_diagonal(H: sp.csr_array | None) -> sp.csr_array | None:

@@ -55,8 +55,10 @@ def point_of(data: Partition | Summary, iterate: Any) -> Point:
 def sum_products(data: Partition, point: Point, root: Point, totals: Totals) -> Products:
     """A partition's products. Its share of the root's goes into `totals`."""
     own, border = products(data, point, root)
-    totals.array("activity", (2, root.y.size))[:, data.coupling_rows] += border.activity
-    add_coupling_operators(data, point.x, root.y, totals["activity"], own.pull)
+    activity = totals.array("activity", (2, root.y.size))
+    if data.coupling_rows.size:
+        activity[:, data.coupling_rows] += border.activity
+    add_coupling_operators(data, point.x, root.y, activity, own.pull)
     if data.T is not None:
         totals.array("pull", (2, root.x.size))[:, data.shared_columns] += border.pull
     return own

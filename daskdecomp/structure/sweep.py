@@ -104,15 +104,16 @@ def _sweep(
     squares = np.full(order.size + 1, np.inf)
     parent = np.arange(sizes.size, dtype=np.int32)
     _grow(indptr, indices, order, parent, sizes.copy(), own, _LARGEST_PIECE * total, squares)
-    removed = np.arange(order.size, -1, -1, dtype=float)
-    work = squares + removed**3 / _DENSE_SPEEDUP + removed**2
     # A cut must leave real pieces: with few nodes for each row, it only moves the work to the client.
-    work[(removed > 0.25 * order.size) & (removed > 0.25 * sizes.size)] = np.inf
-    work[:least] = np.inf
-    stop = int(work.argmin())
-    if not work[stop] < 0.5 * total**2 and stop < order.size:
+    least = max(least, order.size - max(order.size, sizes.size) // 4)
+    removed = np.arange(order.size - least, -1, -1, dtype=float)
+    work = squares[least:] + removed * removed * removed / _DENSE_SPEEDUP + removed * removed
+    if not np.isfinite(work).any():
         return _Cut(total**2, _NONE)
-    return _Cut(float(work[stop]), np.sort(order[stop:]))
+    stop = least + int(work.argmin())
+    if not work[stop - least] < 0.5 * total**2 and stop < order.size:
+        return _Cut(total**2, _NONE)
+    return _Cut(float(work[stop - least]), np.sort(order[stop:]))
 
 
 @kernel

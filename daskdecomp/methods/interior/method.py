@@ -290,11 +290,11 @@ class InteriorPoint(Method):
                 break
             better = self._newton.recentre(trial.aim, Lengths(*(min(1.5 * length + 0.15, 1.0) for length in before)))
             after = self._lengths(better, 1.0)
-            if not (np.isfinite(better.error) and np.prod(after) > np.prod(before)):
+            if not (math.isfinite(better.error) and math.prod(after) > math.prod(before)):
                 break
             self._newton.accept()
             trial = better
-            if np.prod(after) < 1.1 * np.prod(before):
+            if math.prod(after) < 1.1 * math.prod(before):
                 break
         return trial
 
@@ -324,7 +324,7 @@ class InteriorPoint(Method):
         self._quality, self._complementarity = self._newton.factorise(self._regularisation(state), move)
         root, length = self._newton.slots["iterate"], min(move[1]) if move else 0.0
         trail = np.concatenate([state.trail, [[*self._quality[1:], state.barrier, length]]])
-        state = state._replace(**root._asdict(), trail=trail)
+        state = state._replace(x=root.x, y=root.y, s=root.s, z=root.z, trail=trail)
         doubtful, stalled = (False, False) if state.warm else (_is_doubtful(trail), _has_stalled(trail))
         doubtful = stalled or (doubtful and not _nears_feasibility(trail))
         stalled = stalled and not (self._should_restart(state) or _should_take_care(state))

@@ -1,5 +1,6 @@
 """The client's half of a Newton solve: it runs the rounds, and does the root's share of each."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -133,7 +134,7 @@ class Newton:
     def _trial(self, totals: Totals, aim: Aim) -> Trial:
         reach = Lengths(*(1 / max(crossing, 1e-10) for crossing in totals["crossing"].tolist()))
         error = max(totals.get("error", 0.0), totals.get("gap error", 0.0) / self.objective_size)
-        sound = np.isfinite(totals["products"]).all() and np.isfinite(totals.get("gap error", 0.0))
+        sound = all(map(math.isfinite, [*totals["products"].tolist(), totals.get("gap error", 0.0)]))
         return Trial(aim, reach, totals["products"], float(totals.get("trusted", np.inf)), error if sound else np.inf)
 
     def accept(self) -> None:
