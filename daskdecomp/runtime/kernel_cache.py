@@ -28,7 +28,7 @@ def kernel_modules() -> list[str]:
 
 
 def _sources(package: Path) -> dict[str, bytes]:
-    sources = {}
+    sources: dict[str, bytes] = {}
     for folder, inner, files in os.walk(package):
         inner[:] = set(inner) - {"__pycache__"}
         parts = Path(folder).relative_to(package).parts
