@@ -6,6 +6,7 @@ python benchmarks/real_models.py ../shared/data/real cuts --release ../an-older-
 python benchmarks/real_models.py ../shared/data cuts --only kennington
 python benchmarks/real_models.py ../shared/data/real race
 python benchmarks/real_models.py ../shared/data race --only kennington
+python benchmarks/real_models.py ../shared/data/real threads
 """
 
 import argparse
@@ -32,7 +33,7 @@ PEERS = {
     "PIQP": ("piqp", {}),
     "Clarabel": ("clarabel", {}),
 }
-CUT_OFF = 5
+CUT_OFF, TURNS = 5, 3
 
 
 def command(*words):
@@ -137,27 +138,42 @@ def race(args, rows, scratch):
             best = min(best, clock(row, path, *PEERS[winner], most=best) or best)
             ours = min(ours, clock(row, path, "daskdecomp", {}))
             best = min(best, CUT_OFF * ours)
-        line = f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner:9}"
+        print(f"{row['file']:34}{ours:7.2f} s{best / ours:6.2f}  {winner}", flush=True)
         groups["all"].append(best / ours)
         if best >= 1:
             groups["where the best peer takes a second"].append(best / ours)
         if best >= 1 and row["file"].startswith(("pypsa", "oemof")):
             groups["energy systems among those"].append(best / ours)
-        if ours > 5:
-            with dask.config.set(num_workers=1):
-                alone = clock(row, path, "daskdecomp", {})
-            gain = alone / clock(row, path, "daskdecomp", {})
-            groups["all threads against one, where we take over 5 s"].append(gain)
-            line += f"{gain:6.2f} times one thread"
-        print(line, flush=True)
     for label, found in groups.items():
-        print(f"Geometric mean of {len(found)}, {label}: {np.exp(np.log(found).mean()):.2f}, least {min(found):.2f}")
+        summarise(label, found)
+
+
+def threads(args, rows, scratch):
+    """All threads against one, in turns, on the models that take over five seconds. Each side's best run counts."""
+    gains = []
+    for row, path, ours in models(args, rows, scratch):
+        if ours <= 5:
+            continue
+        shared, alone = [], []
+        for _ in range(TURNS):
+            with dask.config.set(num_workers=1):
+                alone.append(clock(row, path, "daskdecomp", {}))
+            shared.append(clock(row, path, "daskdecomp", {}))
+        gains.append(min(alone) / min(shared))
+        turns = " ".join(f"{one / many:.2f}" for one, many in zip(alone, shared, strict=True))
+        print(f"{row['file']:34}{min(shared):7.2f} s{gains[-1]:6.2f} times one thread; by turn {turns}", flush=True)
+    if gains:
+        summarise("all threads against one", gains)
+
+
+def summarise(label, ratios):
+    print(f"Geometric mean of {len(ratios)}, {label}: {np.exp(np.log(ratios).mean()):.2f}, least {min(ratios):.2f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("trial", choices=["commands", "limit", "cuts", "race"])
+    parser.add_argument("trial", choices=["commands", "limit", "cuts", "race", "threads"])
     parser.add_argument("--only", nargs="+", default=[""], help="files whose names hold any of these")
     parser.add_argument("--release", type=Path, help="a checkout to compare with")
     parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
