@@ -1,7 +1,6 @@
 """The methods by name, and which one "auto" picks."""
 
 import difflib
-import functools
 import importlib
 
 from daskdecomp.errors import InputError
@@ -26,7 +25,6 @@ METHODS = {
 DEFAULT = next(iter(METHODS))
 
 
-@functools.cache
 def method_class(name: str) -> type[Method]:
     module, attribute = METHODS[name]
     return getattr(importlib.import_module(f"daskdecomp.methods.{module}"), attribute)

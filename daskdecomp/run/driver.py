@@ -224,7 +224,7 @@ class Driver:
         if reason := self._watch.reason_to_stop():
             return reason
         unlimited = options.max_iter == self._watch.limit == math.inf
-        if len(progress.history) >= (method_class(options.method).iteration_limit if unlimited else options.max_iter):
+        if len(progress.history) >= (method.iteration_limit if unlimited else options.max_iter):
             return "iteration_limit"
         return "stalled" if report.stalled else None
 
