@@ -76,6 +76,29 @@ def _fetch(context: Any, pointer: Any) -> Any:
 prefetch: Any = intrinsic(_fetch)
 
 
+def _claim(context: Any, counter: Any) -> Any:
+    """In a kernel, the value at a pointer, which grows by one. No two threads get the same value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", args[0], context.get_constant(counter.dtype, 1), "monotonic")
+
+    return counter.dtype(counter), generate
+
+
+claim: Any = intrinsic(_claim)
+
+
+@inline_kernel
+def boundary(ends: np.ndarray, share: int, count: int) -> int:
+    """The first line of a share, such that `count` shares have as many lines and entries. `ends` counts the entries."""
+    low, high = np.int64(0), np.int64(ends.size)
+    wanted = (high + ends[high - 1]) * share // count if high else 0
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if middle + ends[middle] < wanted else (low, middle)
+    return low  # type: ignore[return-value]
+
+
 @inline_kernel
 def rank(value: float) -> int:
     """An integer that orders numbers from 0 up as they are ordered. A loop over its maximum vectorises."""

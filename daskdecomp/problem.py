@@ -13,7 +13,7 @@ from daskdecomp.engine import ingest
 from daskdecomp.engine.clients import active_client
 from daskdecomp.engine.compilers import compile_ahead
 from daskdecomp.engine.conversion import Conversion, Resources
-from daskdecomp.engine.memory import parse_size
+from daskdecomp.engine.memory import default_limit, parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError
 from daskdecomp.formats.dec import read_dec
@@ -318,7 +318,8 @@ class Problem:
             if declared is not None:
                 return assembly.from_flat(model, declared, packer)
             if store is None:
-                found.append(detect(model, local_threads(), packer.partition_bytes))
+                room = default_limit() if active_client(None) is None else 0
+                found.append(detect(model, local_threads(), packer.partition_bytes, room))
                 return found[0].cuts[0].catalog
             detection = detect(model, NOMINAL_CORES, packer.partition_bytes)
             found.append(detection._replace(cuts=()))

@@ -111,7 +111,7 @@ def solve(
                     if problem._detection is None:
                         catalog = subdivider.choose(problem._analyses)
                     else:
-                        catalog = arranger.for_cores(capacity.cores, limit is not None)
+                        catalog = arranger.for_cores(capacity.cores, limit is not None, capacity.shared_bytes)
         if limit is not None:
             problem._analyses.clear()
         analyses = problem._analyses if name == DEFAULT and limit is None and client is None else None

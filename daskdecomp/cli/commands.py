@@ -16,7 +16,7 @@ from daskdecomp.display import tables
 from daskdecomp.engine import compilers
 from daskdecomp.engine.clients import connect
 from daskdecomp.engine.conversion import Resources
-from daskdecomp.engine.memory import parse_size
+from daskdecomp.engine.memory import default_limit, parse_size
 from daskdecomp.engine.scratch import Scratch
 from daskdecomp.errors import InputError, without_secrets
 from daskdecomp.formats.read import is_smps
@@ -65,7 +65,7 @@ def inspect(arguments: Namespace) -> int:
     limit = _memory_limit(arguments)
     with _problem(arguments) as problem:
         shown = problem._catalog
-        working = Arranger(shown, problem._detection).for_cores(local_threads(), limit is not None)
+        working = Arranger(shown, problem._detection).for_cores(local_threads(), limit is not None, default_limit())
         found, removed, links = plan(working, limit), removals(working), tables.link_facts(shown)
         table = tables.problem_table(shown)
         table.rows.extend(tables.link_rows(shown, working) + tables.presolve_rows(removed) + tables.plan_rows(found))

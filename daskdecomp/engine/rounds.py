@@ -19,7 +19,7 @@ from daskdecomp.engine.workspace import Budget, Round, Workspace
 from daskdecomp.errors import InputError
 from daskdecomp.model.catalog import Catalog, Entry
 from daskdecomp.runtime import platforms
-from daskdecomp.runtime.threads import alone, local_threads
+from daskdecomp.runtime.threads import limited_to, local_threads
 from daskdecomp.runtime.watch import heed, watched
 from daskdecomp.store.location import Location
 
@@ -90,6 +90,8 @@ class Engine:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.passes: Counter[str] = Counter()
         self.groups: list[list[int]] = []
+        self._threads: list[int] = []
+        """Each group's share of the threads, by its weight."""
         self._strict = memory_limit is not None
         if self._strict:
             platforms.release_free_memory()
@@ -192,6 +194,8 @@ class Engine:
             error.args = (f"{error}, unless its factors need more",)
             raise error
         self.groups = self._deal(self._indices, tasks)
+        loads = [sum(self.catalog.entries[index].summary.weight for index in group) for group in self.groups]
+        self._threads = [max(round(local_threads() * load / max(sum(loads), 1)), 1) for load in loads]
         working = self._reserved(*needs, tasks) - self._runtime + sum(self._aside.values())
         self._budget = Budget(self._limit, working, self._runtime, self.scratch)
 
@@ -253,8 +257,11 @@ class Engine:
 
     def _leaves(self, work: Round, errands: Sequence[Errand]) -> list[Leaf]:
         assert self._workspace is not None
-        run = self._workspace.run if len(errands) == 1 else alone()(self._workspace.run)
-        return [watched(functools.partial(run, errand.indices, work, self._budget, errand.given)) for errand in errands]
+        leaves: list[Leaf] = []
+        for errand in errands:
+            run = limited_to(self._threads[errand.group])(self._workspace.run)
+            leaves.append(watched(functools.partial(run, errand.indices, work, self._budget, errand.given)))
+        return leaves
 
     def _compute(self, graph: dict, errands: Sequence[Errand], keys: list) -> Sequence[Totals]:
         """The graph begins with the errands' tasks."""

@@ -5,18 +5,26 @@ of a v that is not fixed has a distance s > 0 and a multiplier z > 0. A step aim
 `scale * aim + shift`; after eliminating ds and dz, that only changes the right-hand side.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdecomp.jit import at, exact_kernel, inline_kernel, kernel, rank, unrank
 from daskdecomp.kernels.equilibration import Scales
 from daskdecomp.model.partition import Partition
+from daskdecomp.runtime.threads import in_shares
+
+# So many entries of every vector stay in the cache together. Threads take whole stretches.
+STRETCH = 2048
 
 
 class Layout(NamedTuple):
     runs: np.ndarray
     """The bounds, in runs on consecutive entries of v: the first bound, its entry, the count, and 1 (lower) or -1."""
+    stretches: np.ndarray
+    """The first run of each stretch of v, and then their number."""
     bound: np.ndarray
     scale: np.ndarray
     """The size of one scaled unit of each v; negative if that v is fixed."""
@@ -90,15 +98,22 @@ def lay_out(part: Partition, scales: Scales) -> Layout:
     scale[~moving] *= -1
     curvature = np.zeros(0) if part.Q is None else part.Q.diagonal()
     owner, sign = np.r_[below, above], np.repeat([1, -1], [below.size, above.size])
-    first = np.flatnonzero((np.diff(owner, prepend=-2) != 1) | (np.diff(sign, prepend=0) != 0))
+    first = np.flatnonzero((np.diff(owner, prepend=-2) != 1) | (np.diff(sign, prepend=0) != 0) | (owner % STRETCH == 0))
     runs = np.c_[first, owner[first], np.diff(first, append=owner.size), sign[first]].astype(np.int32)
+    runs = np.ascontiguousarray(runs[np.argsort(runs[:, 1] // STRETCH, kind="stable")])
+    stretches = np.searchsorted(runs[:, 1] // STRETCH, np.arange(-(-scale.size // STRETCH) + 1))
     longest = float(np.diff(part.E.indptr).max(initial=1))
-    return Layout(np.ascontiguousarray(runs), np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
+    return Layout(runs, stretches, np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
+
+
+def in_stretches(layout: Layout, function: Callable[..., Any], *args: Any) -> list[Any]:
+    """Call a kernel whose last arguments are a first stretch and a last, once for each thread's share."""
+    return in_shares(functools.partial(function, *args), 0, layout.stretches.size - 1, 4 * layout.scale.size)
 
 
 def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """For each bound, its entry of v and its sign."""
-    first, entry, count, sign = layout.runs.T
+    first, entry, count, sign = layout.runs[np.argsort(layout.runs[:, 0], kind="stable")].T
     return np.repeat(entry - first, count) + np.arange(layout.bound.size), np.repeat(sign, count)
 
 
@@ -106,6 +121,13 @@ def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 def run_of(runs: np.ndarray, index: int) -> tuple:
     run = at(runs, 4 * index)
     return np.int64(run[0]), np.int64(run[1]), np.int64(run[2]), np.float64(run[3])
+
+
+@inline_kernel
+def extent(stretch: int, size: int, n: int) -> tuple[int, int, int]:
+    """Where a stretch begins, where its slacks begin, and where it ends, in a v of `size` entries and n variables."""
+    start, stop = stretch * STRETCH, min((stretch + 1) * STRETCH, size)
+    return start, min(max(n, start), stop), stop
 
 
 def linearise(
@@ -120,7 +142,7 @@ def linearise(
     """Also returns the rows' diagonal in the Newton system."""
     size, p = it.x.size, it.y.size
     out, diagonal = Linearisation(np.empty(size), np.empty(size), np.empty(p), np.empty(p)), np.empty(p)
-    _linearise(layout, it, origin.v, gradient, curvature, *products, reg, out, diagonal)
+    in_stretches(layout, _linearise, layout, it, origin.v, gradient, curvature, *products, reg, out, diagonal)
     return out, diagonal
 
 
@@ -136,34 +158,38 @@ def _linearise(
     reg: Regularisation,
     out: Linearisation,
     diagonal: np.ndarray,
+    first_stretch: int,
+    last_stretch: int,
 ) -> None:
     n, d, scale, affine = gradient.size, at(out.d, 0), at(layout.scale, 0), at(out.affine, 0)
-    for j in range(n):
-        d[j], affine[j] = curvature[j] if curvature.size else 0.0, at(pull, 0)[j] - gradient[j]
-    for i in range(it.y.size):
-        d[n + i], affine[n + i] = 0.0, -it.y[i]
-    for index in range(len(layout.runs)):
-        first, entry, count, sign = run_of(layout.runs, index)
-        s, z, bound, v = at(it.s, first), at(it.z, first), at(layout.bound, first), at(it.x, entry)
-        stiffness, side = at(d, entry), at(affine, entry)
-        for k in range(count):
-            stiffness[k] += z[k] / s[k]
-        for k in range(count):
-            leash = reg.leash * at(scale, entry)[k]
-            back = reg.barrier / leash if abs(bound[k] - (origin[entry + k] if origin.size else 0.0)) < leash else 0.0
-            side[k] -= sign * (z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k]) + back)
-    for j in range(it.x.size):
-        size = abs(it.x[j] - (origin[j] if origin.size else 0.0)) + reg.x_size * scale[j] * (
-            1.0 if j < n else layout.row_length
-        )
-        d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0
-    slack = at(it.x, n)
-    for i in range(it.y.size):
-        unit = np.float64(abs(scale[n + i]))
-        out.infeasibility[i] = slack[i] - activity[0, i] - reg.softness * unit * unit * it.y[i]
-        out.row_weight[i] = 1 / (1 + activity[1, i])
-        proximal = max(reg.dual / (abs(it.y[i]) * unit + reg.y_size) ** 2, reg.floor)
-        diagonal[i] = d[n + i] + (proximal + reg.softness) * unit * unit
+    x, y, slope, bend, old = at(it.x, 0), at(it.y, -n), at(gradient, 0), at(curvature, 0), at(origin, 0)
+    sums, sizes, weight = at(activity, -n), at(activity, it.y.size - n), at(out.row_weight, -n)
+    for stretch in range(first_stretch, last_stretch):
+        start, slacks, stop = extent(stretch, it.x.size, n)
+        for j in range(start, slacks):
+            d[j], affine[j] = bend[j] if curvature.size else 0.0, at(pull, 0)[j] - slope[j]
+        for j in range(slacks, stop):
+            d[j], affine[j] = 0.0, -y[j]
+        for index in range(layout.stretches[stretch], layout.stretches[stretch + 1]):
+            first, entry, count, sign = run_of(layout.runs, index)
+            s, z, bound, v = at(it.s, first), at(it.z, first), at(layout.bound, first), at(x, entry)
+            stiffness, side = at(d, entry), at(affine, entry)
+            for k in range(count):
+                stiffness[k] += z[k] / s[k]
+            for k in range(count):
+                leash = reg.leash * at(scale, entry)[k]
+                back = reg.barrier / leash if abs(bound[k] - (old[entry + k] if origin.size else 0.0)) < leash else 0.0
+                side[k] -= sign * (z[k] / s[k] * (sign * (v[k] - bound[k]) - s[k]) + back)
+        for j in range(start, stop):
+            length = 1.0 if j < n else layout.row_length
+            size = abs(x[j] - (old[j] if origin.size else 0.0)) + reg.x_size * scale[j] * length
+            d[j] = size * size / (d[j] * size * size + reg.primal) if scale[j] > 0 else 0.0
+        for j in range(slacks, stop):
+            unit = np.float64(abs(scale[j]))
+            at(out.infeasibility, -n)[j] = x[j] - sums[j] - reg.softness * unit * unit * y[j]
+            weight[j] = 1 / (1 + sizes[j])
+            proximal = max(reg.dual / (abs(y[j]) * unit + reg.y_size) ** 2, reg.floor)
+            at(diagonal, -n)[j] = d[j] + (proximal + reg.softness) * unit * unit
 
 
 def right_side(
@@ -171,7 +197,8 @@ def right_side(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The right-hand sides over v and over the rows. With `residuals` 0, only the part due to the aim."""
     r, ry = np.empty(it.x.size), np.empty(it.y.size)
-    _right_side(layout, it, lin, aims if aims.size else it.s, aim.scale, layout.emphasis * aim.shift, residuals, r, ry)
+    own, shift = aims if aims.size else it.s, layout.emphasis * aim.shift
+    in_stretches(layout, _right_side, layout, it, lin, own, aim.scale, shift, residuals, r, ry)
     return r, ry
 
 
@@ -186,17 +213,21 @@ def _right_side(
     residuals: float,
     r: np.ndarray,
     ry: np.ndarray,
+    first_stretch: int,
+    last_stretch: int,
 ) -> None:
-    for j in range(r.size):
-        r[j] = lin.affine[j] if residuals else 0.0
-    for index in range(len(layout.runs) if scale or shift else 0):
-        first, entry, count, sign = run_of(layout.runs, index)
-        s, own, out = at(it.s, first), at(aims, first), at(r, entry)
-        for k in range(count):
-            out[k] += sign * (scale * own[k] + shift) / s[k]
-    d, slack = at(lin.d, r.size - ry.size), at(r, r.size - ry.size)
-    for i in range(ry.size):
-        ry[i] = residuals * lin.infeasibility[i] + d[i] * slack[i]
+    n, side, affine, d = r.size - ry.size, at(r, 0), at(lin.affine, 0), at(lin.d, 0)
+    for stretch in range(first_stretch, last_stretch):
+        start, slacks, stop = extent(stretch, r.size, n)
+        for j in range(start, stop):
+            side[j] = affine[j] if residuals else 0.0
+        for index in range(layout.stretches[stretch], layout.stretches[stretch + 1] if scale or shift else 0):
+            first, entry, count, sign = run_of(layout.runs, index)
+            s, own, out = at(it.s, first), at(aims, first), at(r, entry)
+            for k in range(count):
+                out[k] += sign * (scale * own[k] + shift) / s[k]
+        for j in range(slacks, stop):
+            at(ry, -n)[j] = residuals * at(lin.infeasibility, -n)[j] + d[j] * side[j]
 
 
 def direction(lin: Linearisation, r: np.ndarray, dy: np.ndarray) -> Direction:
@@ -210,6 +241,13 @@ def _slack_steps(d: np.ndarray, r: np.ndarray, dy: np.ndarray) -> None:
     weights, slack = at(d, r.size - dy.size), at(r, r.size - dy.size)
     for i in range(dy.size):
         slack[i] = weights[i] * (slack[i] - dy[i])
+
+
+@kernel
+def add_stiffness(d: np.ndarray, dx: np.ndarray, pull: np.ndarray) -> None:
+    """Overwrite `pull` with dx / d - pull, and with 0 where a variable is fixed."""
+    for j in range(dx.size):
+        pull[j] = 0.0 if d[j] == 0 else dx[j] / max(d[j], 1e-300) - pull[j]
 
 
 @kernel

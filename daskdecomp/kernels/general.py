@@ -46,12 +46,14 @@ class General:
     def factorise(self, part: Partition, d: np.ndarray, row_diagonal: np.ndarray, target: Target | None) -> np.ndarray:
         nodes, diagonal = self.symbolic.order.size, row_diagonal
         if self.kept.size:
-            diagonal, d = np.r_[-1 / np.maximum(d[self.kept], 1e-150), row_diagonal], d.copy()
-            d[self.kept] = 0
+            diagonal = np.concatenate([-1 / np.maximum(d[self.kept], 1e-150), row_diagonal])
         magnitude = np.zeros(nodes + self.border.size)
         with collecting(target, self.border) as out:
-            L = supernodal.factorise(self.symbolic, self.entries, diagonal[self.symbolic.order], d, magnitude, out)
+            L = supernodal.factorise(self.symbolic, self.entries, diagonal, d, magnitude, out)
             if target is not None and self.border.size:
+                if self.kept.size:
+                    d = d.copy()
+                    d[self.kept] = 0
                 A = part.A if self.sparse_coupling is None else self.sparse_coupling
                 add_columns(out, A.indptr, A.indices, A.data, self.offset, d, magnitude[nodes:])
                 target.magnitude[self.border] += magnitude[nodes:]
@@ -100,8 +102,9 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     T = compressed(sp.csr_array, T.data, T.indices, T.indptr, (p, width))
     graph, tree, exposed = choose(Matrices(part.E, off_diagonal, coupling, T))
     symbolic = with_rows(graph.pattern, graph.reach, graph.sign, tree)
-    entries = _entries(symbolic.order, graph.inner, graph.outer, graph.F, coupling)
-    work = 8 * (symbolic.tree_size + 2 * symbolic.factor_size) + 12 * (entries.nodes.size + entries.data.size)
+    entries = _entries(symbolic.order, symbolic.pattern.place, graph.inner, graph.outer, graph.F, coupling)
+    passing = symbolic.tree_size + int(symbolic.schedule.fronts.value_start[-1])
+    work = 8 * (passing + 2 * symbolic.factor_size) + 12 * (entries.nodes.size + entries.data.size)
     operations = symbolic.operations + graph.assembly
     costs = (
         graph.assembly + float(tree.factorising.sum()),
@@ -110,9 +113,7 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A)
 
 
-def _entries(order: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:
-    place = np.empty(order.size, np.int32)
-    place[order] = np.arange(order.size)
+def _entries(order: np.ndarray, place: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:
     used = np.bincount(F.indices, minlength=F.shape[1])
     ends = np.cumsum(used + (used > 0) * np.diff(coupling.indptr))
     stored, explicit = int(ends[-1]) if ends.size else 0, inner.nnz // 2 + outer.nnz

@@ -1,5 +1,6 @@
 """Products with a partition's matrices, dense or sparse."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from daskdecomp.errors import StoreError
 from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.model.operators import CouplingOperator, Operator, images
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.runtime.threads import available_threads, in_shares, in_turns
 
 _STRETCH = 256
+_SHARED_ENTRIES = 200_000
 
 
 class Products(NamedTuple):
@@ -42,11 +45,15 @@ def _apply(matrix: Any, x: np.ndarray, out: np.ndarray | None, transposed: bool)
     out = np.zeros(matrix.shape[transposed]) if out is None else out
     if isinstance(matrix, np.ndarray):
         out += np.dot(x, matrix) if transposed else np.dot(matrix, x)  # `@` can keep the GIL
+    elif matrix.data.size and (matrix.format == "csr") == transposed:
+        _scatter(matrix.indptr, matrix.indices, matrix.data, x, out)
     elif matrix.data.size:
-        (_gather if (matrix.format == "csr") != transposed else _scatter)(
-            matrix.indptr, matrix.indices, matrix.data, x, out
-        )
+        in_shares(functools.partial(_gather_lines, matrix, x, out), 0, out.size, matrix.data.size)
     return out
+
+
+def _gather_lines(matrix: Any, x: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    _gather(matrix.indptr[start : stop + 1], matrix.indices, matrix.data, x, out[start:stop])
 
 
 @inline_kernel
@@ -93,11 +100,9 @@ def _scatter(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.nd
 
 def products(part: Partition, point: Point, root: Point | None) -> tuple[Products, Products]:
     """The partition's own products, and what it adds to those of the root's rows and columns that it touches."""
-    own = Products(np.zeros((2, part.p)), np.zeros((2, part.n)))
+    own = _local_products(part, point)
     border = Products(np.zeros((2, part.coupling_rows.size)), np.zeros((2, part.shared_columns.size)))
-    E, A, T = part.E, part.A, part.T
-    if part.p:
-        _both_ways(E.indptr, E.indices, E.data, point.x, point.y, own.activity, own.pull)
+    A, T = part.A, part.T
     if root is not None and part.coupling_rows.size:
         prices = root.y[part.coupling_rows]
         if isinstance(A, np.ndarray):
@@ -109,6 +114,23 @@ def products(part: Partition, point: Point, root: Point | None) -> tuple[Product
     for term, columns, rows in images(part):
         _add_operator(term, point.x, point.y, columns, rows, own.activity, own.pull)
     return own, border
+
+
+def _local_products(part: Partition, point: Point) -> Products:
+    """Two threads take one way each."""
+    E = part.E
+    if E.data.size < _SHARED_ENTRIES or available_threads() == 1:
+        own = Products(np.zeros((2, part.p)), np.zeros((2, part.n)))
+        if part.p:
+            _both_ways(E.indptr, E.indices, E.data, point.x, point.y, *own)
+        return own
+
+    def one_way(shapes: tuple[int, int]) -> Products:
+        _both_ways(E.indptr, E.indices, E.data, point.x, point.y, *(own := [np.zeros((2, size)) for size in shapes]))
+        return Products(*own)
+
+    backward, forward = in_turns(lambda k: one_way((part.p, 0) if k else (0, part.n)), 2)
+    return Products(forward.activity, backward.pull)
 
 
 def add_coupling_operators(
@@ -171,18 +193,21 @@ def _both_ways(
     forward: np.ndarray,
     backward: np.ndarray,
 ) -> None:
-    """In one sweep over a CSR matrix M, add M x to `forward` and M'y to `backward`."""
+    """In one sweep over a CSR matrix M, add M x to `forward` and M'y to `backward`. Either may be empty."""
     for i in range(indptr.size - 1):
         total, size, value, k, end = 0.0, 0.0, y[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while k < end:
             j, entry = np.uint32(indices[k]), data[k]
-            total += entry * x[j]
-            size += abs(entry * x[j])
-            backward[0, j] += entry * value
-            backward[1, j] += abs(entry * value)
+            if forward.size:
+                total += entry * x[j]
+                size += abs(entry * x[j])
+            if backward.size:
+                backward[0, j] += entry * value
+                backward[1, j] += abs(entry * value)
             k += np.uint64(1)
-        forward[0, i] += total
-        forward[1, i] += size
+        if forward.size:
+            forward[0, i] += total
+            forward[1, i] += size
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskdecomp.jit import at, exact_inline_kernel, exact_kernel, inline_kernel, kernel, rank, unrank
-from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, run_of
+from daskdecomp.kernels.barrier import Aim, Direction, Iterate, Layout, extent, in_stretches, run_of
 
 
 def _move(layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim) -> tuple:
@@ -30,14 +30,15 @@ def _bound(run: tuple, k: int) -> tuple[float, float, float, float]:
 
 def reach(layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, out: np.ndarray) -> np.ndarray:
     """The largest of -ds/s and of -dz/z, and the sums of ds z, s dz and ds dz. `out`, unless empty, gets ds dz."""
-    return np.array(_reach(_move(layout, it, step, aims, aim), out))
+    found = in_stretches(layout, _reach, _move(layout, it, step, aims, aim), layout.stretches, out)
+    return np.array(found[0]) if len(found) == 1 else np.r_[np.max(found, axis=0)[:2], np.sum(found, axis=0)[2:]]
 
 
 @kernel
-def _reach(move: tuple, out: np.ndarray) -> tuple[float, float, float, float, float]:
+def _reach(move: tuple, stretches: np.ndarray, out: np.ndarray, start: int, stop: int) -> tuple:
     primal = dual = 0
     first_order = other_order = second_order = 0.0
-    for index in range(len(move[0])):
+    for index in range(stretches[start], stretches[stop]):
         first, count, run = _open(move, index)
         for k in range(count):
             s, z, ds, dz = _bound(run, k)
@@ -55,24 +56,28 @@ def advance(
 ) -> Iterate:
     """The last two each have a number for s and one for z. What would fall below its floor's share rebounds."""
     new = Iterate(np.empty(it.x.size), np.empty(it.y.size), np.empty(it.s.size), np.empty(it.s.size))
-    _advance(_move(layout, it, step, aims, aim), it.y, step.y, (*lengths, *floors), new)
+    move = _move(layout, it, step, aims, aim)
+    in_stretches(layout, _advance, move, layout.stretches, it.y, step.y, (*lengths, *floors), new)
     return new
 
 
 @exact_kernel
-def _advance(move: tuple, y: np.ndarray, dy: np.ndarray, sizes: tuple, new: Iterate) -> None:
-    primal, dual, s_floor, z_floor = sizes
-    for index in range(len(move[0])):
-        first, count, run = _open(move, index)
-        new_s, new_z = at(new.s, first), at(new.z, first)
-        for k in range(count):
-            s, z, ds, dz = _bound(run, k)
-            new_s[k], new_z[k] = _rebound(s, s + primal * ds, s_floor), _rebound(z, z + dual * dz, z_floor)
-    v, dv = move[2], move[5]
-    for j in range(v.size):
-        new.x[j] = v[j] + primal * dv[j]
-    for i in range(y.size):
-        new.y[i] = y[i] + dual * dy[i]
+def _advance(
+    move: tuple, stretches: np.ndarray, y: np.ndarray, dy: np.ndarray, sizes: tuple, new: Iterate, begin: int, end: int
+) -> None:
+    (primal, dual, s_floor, z_floor), v, dv, n = sizes, at(move[2], 0), at(move[5], 0), new.x.size - y.size
+    for stretch in range(begin, end):
+        for index in range(stretches[stretch], stretches[stretch + 1]):
+            first, count, run = _open(move, index)
+            new_s, new_z = at(new.s, first), at(new.z, first)
+            for k in range(count):
+                s, z, ds, dz = _bound(run, k)
+                new_s[k], new_z[k] = _rebound(s, s + primal * ds, s_floor), _rebound(z, z + dual * dz, z_floor)
+        start, slacks, stop = extent(stretch, new.x.size, n)
+        for j in range(start, stop):
+            at(new.x, 0)[j] = v[j] + primal * dv[j]
+        for j in range(slacks, stop):
+            at(new.y, -n)[j] = at(y, -n)[j] + dual * at(dy, -n)[j]
 
 
 @exact_inline_kernel
@@ -86,15 +91,17 @@ def recentre(
 ) -> np.ndarray:
     """Gondzio's corrector: aim the products that longer steps would leave far from `aim.shift` back at it."""
     out = np.empty(it.s.size)
-    _recentre(_move(layout, it, step, aims, aim), primal, dual, out)
+    in_stretches(layout, _recentre, _move(layout, it, step, aims, aim), layout.stretches, primal, dual, out)
     return out
 
 
 @kernel
-def _recentre(move: tuple, primal: float, dual: float, out: np.ndarray) -> None:
+def _recentre(
+    move: tuple, stretches: np.ndarray, primal: float, dual: float, out: np.ndarray, start: int, stop: int
+) -> None:
     aims, scale, shift = move[6:]
     low, high = 0.1 * shift, 10 * shift
-    for index in range(len(move[0])):
+    for index in range(stretches[start], stretches[stop]):
         first, count, run = _open(move, index)
         old, new = at(aims, first), at(out, first)
         for k in range(count):

@@ -178,7 +178,7 @@ class SparsePlan(NamedTuple):
             rest.values[:] = K[count:, count:].toarray("F").ravel("F")
         entries = supernodal.explicit(K.indptr[: count + 1], K.indices, K.data)
         with collecting(rest, np.arange(size - count, dtype=np.int32)) as border:
-            L = supernodal.factorise(plan, entries, diagonal[plan.order], np.zeros(0), magnitude, border)
+            L = supernodal.factorise(plan, entries, diagonal, np.zeros(0), magnitude, border)
         return SparseFactor(plan, L, K[count:, :count]), rest
 
 

@@ -32,9 +32,10 @@ class Shifted:
         self._entries = supernodal.explicit(lower.indptr, lower.indices, lower.data)
 
     def factorise(self, shift: float) -> np.ndarray:
-        diagonal = np.where(self._plan.order < self._n, shift, -1.0)
+        diagonal = np.where(np.arange(self._plan.order.size) < self._n, shift, -1.0)
+        magnitude = np.abs(diagonal[self._plan.order])
         with collecting(None, np.zeros(0, np.int32)) as nowhere:
-            return supernodal.factorise(self._plan, self._entries, diagonal, np.zeros(0), np.abs(diagonal), nowhere)
+            return supernodal.factorise(self._plan, self._entries, diagonal, np.zeros(0), magnitude, nowhere)
 
     def solve(self, L: np.ndarray, r: np.ndarray) -> np.ndarray:
         whole = np.zeros(self._plan.order.size)

@@ -1,17 +1,33 @@
-"""Solves with a supernodal factor, on one thread or by shares of its subtrees."""
+"""Solves with a supernodal factor, whose subtrees threads may take as jobs."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdecomp.jit import at, inline_kernel, kernel
+from daskdecomp.jit import at, boundary, claim, inline_kernel, kernel
+from daskdecomp.linalg.schedule import NO_BRANCHES, Branches
 from daskdecomp.linalg.supernodal import Entries, explicit
 from daskdecomp.linalg.symbolic import Pattern, Symbolic
-from daskdecomp.runtime.threads import in_turns
+from daskdecomp.runtime.threads import available_threads, in_turns
 
 _GATHER, _FORWARD, _BACKWARD, _SCATTER = 1, 2, 4, 8
-_NO_SHARES = np.zeros(0, np.uint8)
+# Each share of the columns has a vector of its own, to clear and to add up.
+_MOST_SHARES = 4
+
+
+class _Team(NamedTuple):
+    """What the threads of a solve share."""
+
+    parts: np.ndarray = np.zeros((0, 0))
+    """What each share of the columns of F adds to the right-hand side."""
+    sums: np.ndarray = np.zeros(0)
+    """What each job adds to the nodes that it reaches."""
+    turns: np.ndarray = np.zeros(0, np.int64)
+    """The next job on the way up, and on the way down."""
+
+
+_ALONE, _NOTHING = _Team(), np.zeros(0)
 
 
 def solve(
@@ -21,41 +37,43 @@ def solve(
 
     The other variables of `x` are the columns of F, which are eliminated in closed form with the weights `d`.
     """
-    shares, count, nodes = plan.schedule.shares, plan.schedule.share_count, plan.order.size + plan.border_size
-    b, work = np.empty((count, nodes)), np.empty((count, plan.tallest))
-    system = plan.pattern, entries, kept, L, d, x, y
-    if count == 1:
-        _stages(*system, b[0], work[0], _NO_SHARES, 0, 1, _GATHER | _FORWARD | _BACKWARD | _SCATTER)
+    jobs, b = plan.branches, np.empty(plan.order.size + plan.border_size)
+    system = entries, kept, L, d, x, y, b
+    if (threads := min(available_threads(), jobs.count) if jobs.count else 1) == 1:
+        _alone(plan, system, _GATHER | _FORWARD | _BACKWARD | _SCATTER)
         return
+    shares = min(threads, _MOST_SHARES) if entries.nodes.size else 0
+    team = _Team(np.empty((shares, b.size)), np.empty(jobs.reached.size), np.zeros(2, np.int64))
 
-    def stage(stages: int, own: bool) -> Callable[[int], Any]:
-        return lambda k: _stages(*system, b[k if own else 0], work[k], shares, k + 1, count, stages)
+    def run(stages: int, count: int, share: int) -> None:
+        own = np.empty(b.size) if stages == _FORWARD else _NOTHING
+        _stages(plan.pattern, *system, np.empty(plan.tallest), jobs, team, own, share, count, stages)
 
-    # Each share has its own vector on the way up, since all of them add to the top's entries.
-    in_turns(stage(_GATHER | _FORWARD, True), count)
-    for other in b[1:]:
-        b[0] += other
-    _stages(*system, b[0], work[0], shares, 0, count, _FORWARD | _BACKWARD)
-    in_turns(stage(_BACKWARD, False), count)
-    in_turns(stage(_SCATTER, False), count)
+    for stages, count in (_GATHER, shares), (_FORWARD, threads), (_FORWARD | _BACKWARD, 1), (_BACKWARD, threads):
+        in_turns(functools.partial(run, stages, count), count)
+    in_turns(functools.partial(run, _SCATTER, threads), threads)
 
 
 def forward(plan: Symbolic, *system: Any) -> tuple[np.ndarray, np.ndarray]:
     """With `solve`'s arguments, for a factor that has its border: the half-way vector, and the border's product."""
     b, nodes = np.empty(plan.order.size + plan.border_size), plan.order.size
-    _stages(plan.pattern, *system, b, np.empty(plan.tallest), _NO_SHARES, 0, 1, _GATHER | _FORWARD)
+    _alone(plan, (*system, b), _GATHER | _FORWARD)
     return b[:nodes], -b[nodes:]
 
 
 def backward(plan: Symbolic, *system: Any) -> None:
     """The rest of `solve`. A last argument, which is used up, holds the half-way vector and the border's solution."""
-    _stages(plan.pattern, *system, np.empty(plan.tallest), _NO_SHARES, 0, 1, _BACKWARD | _SCATTER)
+    _alone(plan, system, _BACKWARD | _SCATTER)
 
 
 def solve_explicit(plan: Symbolic, L: np.ndarray, b: np.ndarray) -> None:
     """The same for a matrix that has no F."""
-    none, empty = np.zeros(0, np.int32), np.zeros(0)
-    solve(plan, explicit(np.zeros(b.size + 1, np.int32), none, empty), none, L, empty, empty, b)
+    none = np.zeros(0, np.int32)
+    solve(plan, explicit(np.zeros(b.size + 1, np.int32), none, _NOTHING), none, L, _NOTHING, _NOTHING, b)
+
+
+def _alone(plan: Symbolic, system: tuple, stages: int) -> None:
+    _stages(plan.pattern, *system, np.empty(plan.tallest), NO_BRANCHES, _ALONE, _NOTHING, 0, 1, stages)
 
 
 @kernel
@@ -69,72 +87,111 @@ def _stages(
     y: np.ndarray,
     b: np.ndarray,
     work: np.ndarray,
-    shares: np.ndarray,
+    jobs: Branches,
+    team: _Team,
+    own: np.ndarray,
     share: int,
     count: int,
     stages: int,
 ) -> None:
+    """One of `count` threads. In a team, a sweep one way takes jobs until none is left, and one both ways does the top.
+
+    All jobs add to the top. Each does so in its thread's `own` vector, and leaves what it added in the team's sums.
+    So the result is the same whichever thread takes which job.
+    """
+    size, alone, top = plan.order.size, team.turns.size == 0, jobs.span_start.size - 2
+    start, stop = boundary(entries.end, share, count), boundary(entries.end, share + 1, count)
     if stages & _GATHER:
-        _gather(plan, entries, kept, d, x, y, b, shares, share)
-    if stages & _FORWARD:
-        _forward(plan, L, b, work, shares, share)
-    if stages & _BACKWARD:
-        for i in range(plan.order.size, b.size if stages & _FORWARD else 0):
-            b[i] = 0.0
-        _backward(plan, L, b, work, shares, share)
+        out = at(b, 0) if alone else at(team.parts, share * b.size)
+        for i in range(size if alone else 0, b.size):
+            out[i] = 0.0
+        _load(plan, kept, x, y, team.parts, b, 0, size if alone else 0)
+        _gather(entries, d, x, out, size, start, stop)
+    taking = not alone and stages in (_FORWARD, _BACKWARD)
+    turn = at(team.turns, 1 if stages == _BACKWARD else 0)
+    job = claim(turn) if taking else top
+    while stages & (_FORWARD | _BACKWARD) and job < top + (not taking):
+        spans, last = at(jobs.spans, 2 * jobs.span_start[job]), 2 * (jobs.span_start[job + 1] - jobs.span_start[job])
+        if stages & _FORWARD:
+            first, end = (jobs.reach_start[job], jobs.reach_start[job + 1]) if taking else (0, team.sums.size)
+            for k in range(0, 0 if alone else last, 2):
+                _load(plan, kept, x, y, team.parts, b, plan.first[spans[k]], plan.first[spans[k + 1]])
+            for q in range(first, end):
+                if taking:
+                    own[jobs.reached[q]] = 0.0
+                else:
+                    b[jobs.reached[q]] += team.sums[q]
+            for k in range(0, last, 2):
+                _forward(plan, L, b, own if taking else b, work, spans[k], min(spans[k + 1], plan.sign.size))
+            for q in range(first, end if taking else 0):
+                team.sums[q] = own[jobs.reached[q]]
+        if stages & _BACKWARD:
+            for i in range(size, b.size if stages & _FORWARD else 0):
+                b[i] = 0.0
+            for k in range(last - 2, -1, -2):
+                _backward(plan, L, b, work, spans[k], min(spans[k + 1], plan.sign.size))
+        job = claim(turn) if taking else top + 1
     if stages & _SCATTER:
-        _scatter(plan, entries, kept, d, x, y, b, max(share - 1, 0), count)
+        _scatter(plan, entries, kept, d, x, b, start, stop)
+        rows, out, solution = at(plan.place, kept.size), at(y, 0), at(b, 0)
+        for i in range(y.size * share // count, y.size * (share + 1) // count):
+            out[i] = solution[rows[i]]
 
 
 @kernel
-def _gather(
+def _load(
     plan: Pattern,
-    entries: Entries,
     kept: np.ndarray,
-    d: np.ndarray,
     dx: np.ndarray,
     dy: np.ndarray,
+    parts: np.ndarray,
     b: np.ndarray,
-    shares: np.ndarray,
-    share: int,
+    first: int,
+    end: int,
 ) -> None:
-    """The share's part of the right-hand side, in elimination order. The first share also takes the top's.
+    """The right-hand side of these nodes, in elimination order, with the `parts` added."""
+    order, out, x, y = at(plan.order, 0), at(b, 0), at(dx, 0), at(dy, -kept.size)
+    for i in range(first, end):
+        out[i] = y[order[i]] if order[i] >= kept.size else -x[at(kept, 0)[order[i]]]
+    for k in range(len(parts)):
+        part = at(parts, k * b.size)
+        for i in range(first, end):
+            out[i] += part[i]
 
-    A column's nodes are in one subtree and the top, so it goes with its first node.
-    """
-    ends, nodes, factors, order = at(entries.end, 0), at(entries.nodes, 0), at(entries.factors, 0), at(plan.order, 0)
-    out, x, y, weights, owners = at(b, 0), at(dx, 0), at(dy, -kept.size), at(d, 0), at(shares, 0)
-    size, e = plan.order.size, np.int64(0)
-    for i in range(size):
-        value = y[order[i]] if order[i] >= kept.size else -x[at(kept, 0)[order[i]]]
-        out[i] = 0.0 if shares.size and max(owners[i], 1) != share else value
-    for i in range(size, b.size):
-        out[i] = 0.0
-    for j in range(dx.size):
+
+@inline_kernel
+def _gather(entries: Entries, d: np.ndarray, dx: np.ndarray, out: np.ndarray, size: int, start: int, stop: int) -> None:
+    """Eliminate these columns of F."""
+    ends, nodes, factors, x, weights = (
+        at(entries.end, 0),
+        at(entries.nodes, 0),
+        at(entries.factors, 0),
+        at(dx, 0),
+        at(d, 0),
+    )
+    e = np.int64(ends[start - 1] if start else 0)
+    for j in range(start, stop):
         value, end = x[j] * weights[j], np.int64(ends[j])
-        if not (shares.size and e < end and max(owners[nodes[e]], 1) != share):
-            while e < end and nodes[e] < size:
-                out[nodes[e]] -= factors[e] * value
-                e += 1
+        while e < end and nodes[e] < size:
+            out[nodes[e]] -= factors[e] * value
+            e += 1
         e = end
 
 
-@kernel
+@inline_kernel
 def _scatter(
     plan: Pattern,
     entries: Entries,
     kept: np.ndarray,
     d: np.ndarray,
     dx: np.ndarray,
-    dy: np.ndarray,
     solution: np.ndarray,
-    share: int,
-    count: int,
+    start: int,
+    stop: int,
 ) -> None:
-    """Each share writes an even run of the variables, and of the nodes."""
-    ends, nodes, factors, order = at(entries.end, 0), at(entries.nodes, 0), at(entries.factors, 0), at(plan.order, 0)
-    b, x, y, weights, size = at(solution, 0), at(dx, 0), at(dy, -kept.size), at(d, 0), plan.order.size
-    start, stop = dx.size * share // count, dx.size * (share + 1) // count
+    """Write the solution for these variables."""
+    ends, nodes, factors = at(entries.end, 0), at(entries.nodes, 0), at(entries.factors, 0)
+    b, x, weights, size = at(solution, 0), at(dx, 0), at(d, 0), plan.order.size
     e = np.int64(ends[start - 1] if start else 0)
     for j in range(start, stop):
         value = x[j]
@@ -142,24 +199,27 @@ def _scatter(
             value += factors[e] * b[nodes[e]]
             e += 1
         x[j], e = weights[j] * value, np.int64(ends[j])
-    top, bottom = size * share // count, size * (share + 1) // count
-    for i in range(top, bottom):
-        if order[i] >= kept.size:
-            y[order[i]] = b[i]
-    for i in range(size if kept.size else 0):
-        j = at(kept, 0)[order[i]] if order[i] < kept.size else -1
+    for node in range(kept.size):
+        j = at(kept, 0)[node]
         if j >= start and j < stop:
-            x[j] = b[i] if weights[j] > 0 else 0.0
+            x[j] = b[at(plan.place, 0)[node]] if weights[j] > 0 else 0.0
+
+
+@inline_kernel
+def _take(targets: tuple, node: int, value: float) -> None:
+    """Subtract from the first vector, or from the second if the node lies beyond the present span."""
+    within, beyond, end = targets
+    (within if node < end else beyond)[node] -= value
 
 
 @kernel
-def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
+def _forward(
+    plan: Pattern, L: np.ndarray, b: np.ndarray, beyond: np.ndarray, room: np.ndarray, begin: int, end: int
+) -> None:
     first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
-    x, work, heights = at(b, 0), at(room, 0), at(plan.stored, 0)
-    for s in range(plan.sign.size):
-        if shares.size and at(shares, 0)[first[s]] != share:
-            continue
-        k, below, own = first[s + 1] - first[s], heights[s], at(x, first[s])
+    work, heights, targets = at(room, 0), at(plan.stored, 0), (at(b, 0), at(beyond, 0), first[end])
+    for s in range(begin, end):
+        k, below, own = first[s + 1] - first[s], heights[s], at(b, first[s])
         rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
         if k < 4:
             for c in range(k):
@@ -170,7 +230,7 @@ def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shar
                     own[i] -= column[i] * value
                     i += 1
                 while i < k + below:
-                    x[rows[i - k]] -= column[i] * value
+                    _take(targets, rows[i - k], column[i] * value)
                     i += 1
             continue
         for i in range(k + below):
@@ -183,16 +243,14 @@ def _forward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shar
             for i in range(1, k + below - c):
                 rest[i] -= column[i] * value
         for i in range(below):
-            x[rows[i]] += at(work, k)[i]
+            _take(targets, rows[i], -at(work, k)[i])
 
 
 @kernel
-def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, shares: np.ndarray, share: int) -> None:
+def _backward(plan: Pattern, L: np.ndarray, b: np.ndarray, room: np.ndarray, begin: int, end: int) -> None:
     first, row_start, value_start = at(plan.first, 0), at(plan.row_start, 0), at(plan.value_start, 0)
     x, work, heights, sign = at(b, 0), at(room, 0), at(plan.stored, 0), at(plan.sign, 0)
-    for s in range(plan.sign.size - 1, -1, -1):
-        if shares.size and at(shares, 0)[first[s]] != share:
-            continue
+    for s in range(end - 1, begin - 1, -1):
         k, below, own = first[s + 1] - first[s], heights[s], at(x, first[s])
         rows, front = at(plan.rows, row_start[s]), at(L, value_start[s])
         if k >= 4:

@@ -11,6 +11,7 @@ import numpy as np
 
 from daskdecomp.jit import at, inline_kernel, kernel, prefetch
 from daskdecomp.linalg.dense import LIFT, cholesky
+from daskdecomp.linalg.schedule import Fronts
 from daskdecomp.linalg.schur import Collector, add_supernode
 from daskdecomp.linalg.symbolic import Pattern, Symbolic, Updates
 from daskdecomp.linalg.tiles import PADDING, add_products, solve_below
@@ -23,7 +24,7 @@ _LONG = 3e9
 _WIDE = 8
 # The columns of F are scattered, so each is fetched this many turns before its own.
 _AHEAD = 12
-_ALL = np.zeros(0, np.uint8)
+_ALL, _TOP = np.zeros(0, np.uint8), -1
 
 
 class Entries(NamedTuple):
@@ -61,6 +62,9 @@ class _Numbers(NamedTuple):
     homes: np.ndarray
     """Where each of those starts."""
     lift: float
+    fronts: Fronts
+    sums: np.ndarray
+    """The values of the jobs' fronts."""
 
 
 class _Room(NamedTuple):
@@ -71,26 +75,29 @@ class _Room(NamedTuple):
     places: np.ndarray
     ready: np.ndarray
     """The supernodes that this thread knows to be finished; empty if all earlier ones are."""
+    reach: np.ndarray
+    """Each node's row in the present job's front."""
 
 
 def factorise(
     plan: Symbolic, entries: Entries, diagonal: np.ndarray, d: np.ndarray, magnitude: np.ndarray, out: Collector
 ) -> np.ndarray:
-    """The values of L. `magnitude`, over nodes and border, gains the size of each diagonal's terms."""
+    """The values of L. `magnitude`, in elimination order with the border last, gains each diagonal's terms' size."""
     L, tree = np.empty(plan.pattern.value_start[-1] + PADDING), np.empty(plan.tree_size + PADDING)
     L[-PADDING:], count = 0.0, plan.pattern.sign.size
-    numbers = _Numbers(diagonal, d, magnitude, L, tree, np.empty(count if plan.tree_size else 0, np.int64), LIFT)
+    homes, fronts = np.empty(count if plan.tree_size else 0, np.int64), plan.schedule.fronts
+    numbers = _Numbers(diagonal, d, magnitude, L, tree, homes, LIFT, fronts, np.empty(fronts.value_start[-1]))
     system, long = (plan.pattern, plan.updates, entries, numbers, out), plan.operations > _LONG
-    if plan.schedule.top.size and (threads := available_threads()) > 1:
+    if plan.schedule.top.size and ((threads := available_threads()) > 1 or fronts.limits.size):
         patiently(_Team(plan, system).run, threads, long=long, activity="factorising")
     else:
         room = _room(plan, magnitude.size, _ALL)
-        patiently(_factorise, *system, room, _ALL, 0, 0, count, -1, long=long, activity="factorising")
+        patiently(_factorise, *system, room, _ALL, _TOP, 0, count, -1, long=long, activity="factorising")
     return L
 
 
 def _room(plan: Symbolic, size: int, ready: np.ndarray) -> _Room:
-    return _Room(np.empty(size, np.int32), np.empty(plan.tallest, np.int32), ready)
+    return _Room(np.empty(size, np.int32), np.empty(plan.tallest, np.int32), ready, np.empty(size, np.int32))
 
 
 class _Team:
@@ -102,7 +109,7 @@ class _Team:
 
     def __init__(self, plan: Symbolic, system: tuple) -> None:
         self._plan, self._system, schedule = plan, system, plan.schedule
-        self._subtrees, self._tops = iter(range(schedule.subtree_jobs.size - 1)), iter(schedule.top_order.tolist())
+        self._subtrees, self._tops = iter(schedule.subtree_order.tolist()), iter(schedule.top_order.tolist())
         self._done, self._lock = [threading.Event() for _ in schedule.top_jobs[1:]], threading.Lock()
 
     def run(self, threads: int, stop: np.ndarray) -> None:
@@ -117,7 +124,7 @@ class _Team:
         top, jobs = self._plan.schedule.top, self._plan.schedule.subtree_jobs.tolist()
         room = _room(self._plan, self._plan.order.size, _ALL)
         while (job := self._next(self._subtrees)) is not None:
-            _factorise(*self._system, room, top, 0, jobs[job], jobs[job + 1], -1, stop)
+            _factorise(*self._system, room, top, job, jobs[job], jobs[job + 1], -1, stop)
 
     def _take_top(self, stop: np.ndarray) -> None:
         top, jobs = self._plan.schedule.top, self._plan.schedule.top_jobs
@@ -125,7 +132,7 @@ class _Team:
         while (job := self._next(self._tops)) is not None:
             (s, end), update = jobs[job : job + 2].tolist(), -1
             try:
-                while (waiting := _factorise(*self._system, room, top, 1, s, end, update, stop))[0] < end:
+                while (waiting := _factorise(*self._system, room, top, _TOP, s, end, update, stop))[0] < end:
                     s, update = waiting
                     other = np.searchsorted(jobs, self._plan.updates.sources[update], "right") - 1
                     self._done[other].wait()
@@ -142,14 +149,14 @@ def _factorise(
     numbers: _Numbers,
     out: Collector,
     room: _Room,
-    labels: np.ndarray,
-    label: int,
+    top: np.ndarray,
+    job: int,
     begin: int,
     end: int,
     resumed: int,
     stop: np.ndarray,
 ) -> tuple[int, int]:
-    """Factorise the supernodes from `begin` to `end` that have the label, or all if there are no labels.
+    """Factorise the supernodes from `begin` to `end` that are in a job's subtrees, or in the top, or all without one.
 
     Returns the supernode and the update at which it must wait, and from which it is then `resumed`; else `end`.
     """
@@ -157,10 +164,13 @@ def _factorise(
     sources, offsets, update_start = at(updates.sources, 0), at(updates.offsets, 0), at(updates.start, 0)
     slot, places, sizes = at(room.slots, 0), at(room.places, 0), at(numbers.magnitude, 0)
     root, used, bordered, base, homes = -1, 0, False, at(numbers.L, 0), at(plan.value_start, 0)
+    fronts, limits = numbers.fronts, at(numbers.fronts.limits, 0)
+    gathering = job != _TOP and fronts.limits.size > 0
+    sums, count = _clear_front(fronts, numbers.sums, job, room.reach) if gathering else (base, 0)
     for s in range(begin, end):
         if stop[0]:
             break
-        if labels.size and at(labels, 0)[s] != label:
+        if top.size and at(top, 0)[s] != (job == _TOP):
             continue
         if numbers.homes.size and s > root:
             root, used = s, 0
@@ -177,7 +187,9 @@ def _factorise(
         front, own_sizes = at(base, homes[s]), at(sizes, start)
         if update < 0:
             update = update_start[s]
-            _begin_front(entries, numbers, front, start, k, rows, below, slot, sign)
+            _begin_front(entries, numbers, at(plan.order, start), front, start, k, rows, below, slot, sign)
+            if job == _TOP and fronts.limits.size:
+                _add_fronts(fronts, numbers.sums, (front, ld, slot, own_sizes), start, k, sign)
         resumed = -1
 
         while update < update_start[s + 1] and not stop[0]:
@@ -200,6 +212,14 @@ def _factorise(
             front[c * ld + c] = 1 / front[c * ld + c]  # solves multiply by it
         if tall:
             solve_below(front, ld, ld, k)
+        if count:
+            near = below
+            while near > 0 and rows[near - 1] >= limits[s]:
+                near -= 1
+            for i in range(below - near):
+                places[i] = at(room.reach, 0)[rows[near + i]]
+            target = sums, count, places, at(sums, count * count)
+            add_products(target, at(front, k + near), ld, below - near, below - near, k, -sign)
         if below > inner:
             W, nodes = at(front, k + inner), plan.order.size
             add_supernode(out, at(rows, inner), nodes, below - inner, W, ld, k, -sign, sizes, places)
@@ -213,10 +233,42 @@ def _factorise(
     return end, -1
 
 
+@kernel
+def _clear_front(fronts: Fronts, values: np.ndarray, job: int, reach: np.ndarray) -> tuple:
+    """Returns the job's front and its size."""
+    sums, count = at(values, fronts.value_start[job]), fronts.reach_start[job + 1] - fronts.reach_start[job]
+    for c in range(count):
+        reach[fronts.reached[fronts.reach_start[job] + c]], sums[count * count + c] = c, 0.0
+        for i in range(c, count):
+            sums[c * count + i] = 0.0
+    return sums, count
+
+
+@kernel
+def _add_fronts(fronts: Fronts, values: np.ndarray, target: tuple, start: int, k: int, sign: float) -> None:
+    """Add the jobs' updates to k columns. A job's subtrees may reach pairs of nodes that the factor does not join."""
+    front, ld, slot, sizes = target
+    for job in range(fronts.reach_start.size - 1):
+        nodes, count = (
+            at(fronts.reached, fronts.reach_start[job]),
+            fronts.reach_start[job + 1] - fronts.reach_start[job],
+        )
+        sums, c = at(values, fronts.value_start[job]), 0
+        while c < count and nodes[c] < start + k:
+            if nodes[c] >= start:
+                column, own = at(front, (nodes[c] - start) * ld), at(sums, c * count)
+                sizes[nodes[c] - start] += sums[count * count + c]
+                for i in range(c, count):
+                    if own[i] != 0:
+                        column[slot[nodes[i]]] += sign * own[i]
+            c += 1
+
+
 @inline_kernel
 def _begin_front(
     entries: Entries,
     numbers: _Numbers,
+    order: np.ndarray,
     front: np.ndarray,
     start: int,
     k: int,
@@ -234,7 +286,7 @@ def _begin_front(
     for c in range(k):
         column = at(front, c * ld)
         _assemble(entries, numbers.d, start + c, column, slot, sign)
-        column[c] += sign * at(numbers.diagonal, start)[c]
+        column[c] += sign * at(numbers.diagonal, 0)[order[c]]
         sizes[c] += abs(column[c])
         column[c] += numbers.lift * sizes[c]
 

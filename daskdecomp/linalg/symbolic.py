@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg.ordering import minimum_degree
-from daskdecomp.linalg.schedule import Schedule, schedule
+from daskdecomp.linalg.schedule import NO_BRANCHES, Branches, Fronts, Schedule, Shape, branches, subtrees, with_top_jobs
 from daskdecomp.linalg.tiles import WIDEST
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.pieces import find
@@ -33,6 +33,8 @@ class Pattern(NamedTuple):
     """
 
     order: np.ndarray
+    place: np.ndarray
+    """The inverse of `order`."""
     first: np.ndarray
     sign: np.ndarray
     rows: np.ndarray
@@ -54,6 +56,7 @@ class Symbolic(NamedTuple):
     pattern: Pattern
     updates: Updates
     schedule: Schedule
+    branches: Branches
     tree_size: int
     """The entries of the largest elimination tree whose border rows are not kept, with those rows."""
     border_size: int
@@ -124,32 +127,38 @@ def with_rows(pattern: Any, border: Any, sign: np.ndarray, tree: Tree) -> Symbol
     keeps = widths @ (widths + heights) <= _KEPT_BORDER * (widths @ (widths + inner) + _SUPERNODE_ENTRIES * count)
     signs, stored = sign[order[first[:-1]]].astype(float), heights.astype(np.int32) if keeps and border.nnz else inner
     found = Pattern(
-        order, first, signs, rows, row_start, inner, stored, np.r_[0, np.cumsum(widths * (widths + stored))]
+        order, place, first, signs, rows, row_start, inner, stored, np.r_[0, np.cumsum(widths * (widths + stored))]
     )
-    tree_size, (updates, received) = 0 if keeps else int(trees[heights[roots] > 0].max()), _updates(found, owner)
-    costs = received + widths**2.0 * (heights + widths / 3) + _SUPERNODE, tree.solving + _SUPERNODE * _SOLVES
-    shared = Schedule() if border.shape[0] else schedule(above, first, *costs, local_threads())
+    tree_size = 0 if keeps else int(trees[heights[roots] > 0].max())
+    shared, jobs, (updates, received) = Schedule(), NO_BRANCHES, _updates(found, owner, Fronts())
+    if border.shape[0] == 0:
+        shape, own = Shape(above, first, row_start, rows), widths**2.0 * (heights + widths / 3) + _SUPERNODE
+        shared = subtrees(shape, received + own, local_threads())
+        if shared.fronts.limits.size:
+            updates, received = _updates(found, owner, shared.fronts)
+        shared = with_top_jobs(shared, above, received + own)
+        jobs = branches(shape, tree.solving + _SUPERNODE * _SOLVES, local_threads())
     tallest = int((widths + heights).max(initial=0))
-    return Symbolic(found, updates, shared, tree_size, border.shape[0], tallest, float(tree.operations.sum()))
+    return Symbolic(found, updates, shared, jobs, tree_size, border.shape[0], tallest, float(tree.operations.sum()))
 
 
-def _updates(pattern: Pattern, owner: np.ndarray) -> tuple[Updates, np.ndarray]:
+def _updates(pattern: Pattern, owner: np.ndarray, fronts: Fronts) -> tuple[Updates, np.ndarray]:
     """Also returns the cost of the updates that each supernode receives."""
     ends, costs, none = np.zeros(pattern.sign.size + 1, np.int64), np.zeros(pattern.sign.size), np.zeros(0, np.int32)
-    _list_updates(pattern, owner, Updates(ends[1:], none, none), costs)
+    _list_updates(pattern, owner, fronts.limits, Updates(ends[1:], none, none), costs)
     start = np.cumsum(ends)
     found = Updates(start.copy(), np.empty(start[-1], np.int32), np.empty(start[-1], np.int32))
-    _list_updates(pattern, owner, found._replace(start=start), costs)
+    _list_updates(pattern, owner, fronts.limits, found._replace(start=start), costs)
     return found, costs
 
 
 @kernel
-def _list_updates(pattern: Pattern, owner: np.ndarray, out: Updates, costs: np.ndarray) -> None:
+def _list_updates(pattern: Pattern, owner: np.ndarray, limits: np.ndarray, out: Updates, costs: np.ndarray) -> None:
     """`out.start` advances by one for each update. Until there is room to list them, their costs are added."""
     for t in range(pattern.sign.size):
         rows, height = at(pattern.rows, pattern.row_start[t]), pattern.row_start[t + 1] - pattern.row_start[t]
         i, each = 0, 2.0 * (pattern.first[t + 1] - pattern.first[t] + _SCATTERED)
-        while i < pattern.inner[t]:
+        while i < pattern.inner[t] and not (limits.size and rows[i] >= limits[t]):
             s, begun = owner[rows[i]], i
             while i < pattern.inner[t] and rows[i] < pattern.first[s + 1]:
                 i += 1

@@ -18,6 +18,7 @@ from daskdecomp.runtime.threads import NOMINAL_CORES
 from daskdecomp.store import nodes
 from daskdecomp.store.checkpoints import describe
 from daskdecomp.store.location import Location
+from daskdecomp.structure.analyses import take_prepared
 from daskdecomp.structure.detection import Detection, detect
 from daskdecomp.structure.presolve import FULL
 from daskdecomp.structure.sweep import natural_blocks
@@ -44,18 +45,20 @@ class Arranger:
             return self._recut(None)
         return self._shown
 
-    def for_cores(self, cores: int, limited: bool) -> Catalog:
-        """Under a memory limit, partitions that can be streamed matter more than speed."""
+    def for_cores(self, cores: int, limited: bool, room: float) -> Catalog:
+        """Under a memory limit, partitions that can be streamed matter more than speed. `room` is as for `detect`."""
         detection = self._detection
         if detection is None or not detection.cuts or (limited and len(self._shown.entries) > 1):
             return self._shown
-        cores = max(cores, NOMINAL_CORES) if limited else cores
-        if cores <= detection.cores:
+        cores, room = (max(cores, NOMINAL_CORES), 0) if limited else (cores, room)
+        if cores <= detection.cores and (room or not detection.threads):
             return detection.fastest(cores).catalog
-        if cores in detection.later:
-            return self._recut(detection.later[cores])
-        cut = detect(flatten(self._shown), cores, detection.partition_bytes).fastest(cores)
-        detection.later[cores] = cut.structure
+        if (key := (cores, bool(room))) in detection.later:
+            return self._recut(detection.later[key])
+        for entry in detection.fastest(cores).catalog.entries:
+            take_prepared(entry.load())  # its memory is wanted for the next cut
+        cut = detect(flatten(self._shown), cores, detection.partition_bytes, room).fastest(cores)
+        detection.later[key] = cut.structure
         return cut.catalog
 
     def resuming(self, location: Location) -> Arrangement | None:

@@ -29,7 +29,7 @@ def capacity_of(client: Any, limit: int | None) -> Capacity:
     """A cluster that has no workers yet will grow."""
     room = (limit or memory.default_limit()) - memory.resident_bytes() - memory.runtime_reserve()
     if client is None:
-        return Capacity(local_threads(), room, room)
+        return Capacity(local_threads(), room, room, max(room, 0) if limit is None else 0)
     from daskdecomp.engine.dispatch import Dispatcher
 
     workers = Dispatcher(client).workers().values()
@@ -55,10 +55,10 @@ class Subdivider:
         """A problem, and those updated from it, look for the lines only once."""
         if not self._needs:
             return self._catalog
-        key = self._capacity.cores, tuple(self._needs.items())
+        key = self._capacity.cores, self._capacity.shared_bytes > 0, tuple(self._needs.items())
         if key in analyses.subdivisions:
             return self._apply(analyses.subdivisions[key])
-        catalog = subdivide(self._catalog, self._needs, self._capacity.cores, self._sink(self._needs))
+        catalog = subdivide(self._catalog, self._needs, self._capacity, self._sink(self._needs))
         analyses.subdivisions[key] = catalog.subdivisions
         platforms.release_free_memory()
         return catalog

@@ -1,11 +1,12 @@
-"""Sharing the client's own work, such as checking a large Block or factorising the coupling matrix, among threads."""
+"""Sharing work among the threads that have no task: the client's own work, and that of a large partition."""
 
 import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -27,22 +28,25 @@ def local_threads() -> int:
 
 
 @contextlib.contextmanager
-def alone() -> Iterator[None]:
-    """Share nothing, because this thread is already one of several at work."""
-    before, _state.alone = getattr(_state, "alone", False), True
+def limited_to(threads: int) -> Iterator[None]:
+    """Share work among no more threads than this, because others are at work too."""
+    before, _state.most = getattr(_state, "most", None), threads
     try:
         yield
     finally:
-        _state.alone = before
+        _state.most = before
+
+
+alone = functools.partial(limited_to, 1)
 
 
 def available_threads() -> int:
-    return 1 if getattr(_state, "alone", False) else local_threads()
+    return getattr(_state, "most", None) or local_threads()
 
 
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "daskdecomp-share", initializer=setattr, initargs=(_state, "alone", True))
+    return ThreadPoolExecutor(threads, "daskdecomp-share", initializer=setattr, initargs=(_state, "most", 1))
 
 
 def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> Iterator[Any]:
@@ -50,7 +54,7 @@ def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> I
     if (threads := min(available_threads(), most)) <= 1:
         yield from map(function, items)
         return
-    pool = _pool(available_threads(), os.getpid())
+    pool = _pool(local_threads(), os.getpid())
     running: collections.deque[Future] = collections.deque()
     try:
         for item in items:
@@ -74,11 +78,19 @@ def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entrie
     return in_turns(lambda share: function(*ends[share : share + 2]), count)
 
 
+def side_by_side(functions: Sequence[Callable[[], Any]], entries: float) -> list[Any]:
+    """The results of different jobs. Together they are as much work as a pass over `entries` numbers."""
+    if entries < len(functions) * _SMALLEST_SHARE:
+        return [function() for function in functions]
+    return in_turns(lambda k: alone()(functions[k])(), len(functions))
+
+
 def in_turns(function: Callable[[int], Any], count: int) -> list[Any]:
     """`function(k)` for each k below `count`, side by side as far as there are threads."""
-    if available_threads() == 1:
+    if count <= 1 or available_threads() == 1:
         return [function(k) for k in range(count)]
-    running = [_pool(available_threads(), os.getpid()).submit(function, k) for k in range(1, count)]
+    pool = _pool(local_threads(), os.getpid())
+    running = [pool.submit(contextvars.copy_context().run, function, k) for k in range(1, count)]
     try:
         return [function(0), *(future.result() for future in running)]
     finally:

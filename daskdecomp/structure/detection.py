@@ -18,7 +18,15 @@ from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.partitioning import PARTITIONING, partition
-from daskdecomp.structure.pricing import Price, coupling_cost, dense_coupling_cost, price, scheduling_cost, speedup
+from daskdecomp.structure.pricing import (
+    Price,
+    coupling_cost,
+    dense_coupling_cost,
+    price,
+    scheduling_cost,
+    shared_speedup,
+    speedup,
+)
 from daskdecomp.structure.sweep import natural_blocks
 
 # Cutting a block multiplies its vector work and solves by at least the first, and its factorisation by the second.
@@ -31,6 +39,8 @@ _NEAR_ENOUGH, _COUNTING = 1.15, 600.0
 _TOLERATED = 4.0
 # From this weight on, one block outgrows the cache and takes long to count, so even parts are counted before it.
 _LARGE = 4 * packing.LARGEST
+# One block may take this many times its weight in memory, with presolve and its factor.
+_ONE_BLOCK = 10.0
 # A cut is likely to win if the client's work is below this share of the vector work.
 _SMALL_SHARE = 0.25
 # With fewer entries, counting would take longer than it can save.
@@ -51,14 +61,16 @@ class Detection(NamedTuple):
     cuts: Sequence[Cut]
     cores: int
     partition_bytes: float | None
-    later: dict[int | None, Structure]
-    """What solves have found since: the fastest cut for more cores, and under None the natural blocks.
+    later: dict[tuple[int, bool] | None, Structure]
+    """What solves have found since: the fastest cut for other cores, and under None the natural blocks.
 
     A problem shares these with its updates.
     """
+    threads: bool = False
+    """Whether the choice counts on one process, whose threads share a block."""
 
     def fastest(self, cores: int) -> Cut:
-        return min(self.cuts, key=lambda cut: cut.price.on(cores) if cut.price else math.inf)
+        return min(self.cuts, key=lambda cut: cut.price.on(cores, self.threads) if cut.price else math.inf)
 
 
 def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Structure | None]:
@@ -71,8 +83,12 @@ def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Str
     return replace(model, A=narrow(sp.csr_array(model.A))), given
 
 
-def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -> Detection:
-    """Candidates are counted only as far as the choice between them needs."""
+def detect(model: FlatModel, cores: int, partition_bytes: float | None = None, room: float = 0) -> Detection:
+    """Candidates are counted only as far as the choice between them needs.
+
+    If the cores are the threads of one process, `room` is its memory.
+    """
+    threads = False
 
     def cut(structure: Structure) -> Cut:
         heed("finding blocks")
@@ -82,7 +98,7 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         return found._replace(price=found.price or price(found.catalog))
 
     def cost(found: Cut, on: int = cores) -> float:
-        return found.price.on(on) if found.price else math.inf
+        return found.price.on(on, threads) if found.price else math.inf
 
     heed("finding blocks")
     if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
@@ -103,14 +119,18 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None) -
         best = min(cuts, key=cost)
         fewer = 0 < best.structure.size <= blocks.size
         tolerable = dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not fewer
-        return Detection([natural, best] if natural and tolerable else [best], cores, partition_bytes, {})
+        cuts = [natural, best] if natural and tolerable else [best]
+        return Detection(cuts, cores, partition_bytes, {}, threads and best.structure.size == 0)
 
     if natural and wins(natural := counted_first(natural)):
         return Detection([natural], cores, partition_bytes, {})
     whole, even = cut(UNCUT), functools.cache(lambda parts: counted_first(cut(partition(model, parts))))
     weight = sum(entry.summary.weight for entry in whole.catalog.entries)
     parts, spent = _parts(weight, cores, partition_bytes), 0.0
-    if cores > 1 and parts > 1 and weight > _LARGE and wins(even(parts)):
+    # A partition size asks for partitions, and one block cannot spill.
+    threads = cores > 1 and partition_bytes is None and _ONE_BLOCK * weight < room
+    promising = speedup(cores) > _CUT_VECTORS * (shared_speedup(cores) if threads else 1)
+    if promising and parts > 1 and weight > _LARGE and wins(even(parts)):
         return chosen([natural, even(parts)] if natural else [even(parts)])
     cuts = [whole := priced(whole)]
     if natural and whole.price and _at_best(natural.catalog, whole.price, cores) < cost(whole):

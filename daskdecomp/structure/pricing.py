@@ -34,6 +34,8 @@ _HALVED_SOLVES = 1.5
 _DENSE_ENTRY, _SPARSE_ENTRY, _CG_ENTRY = 200.0, 2000.0, 6e5
 # Cores share the memory's bandwidth, so c of them are as fast as c to this power.
 _SCALING = 0.7
+# The part of one block's vector work that threads share, where they share its solves.
+_SHARED_VECTORS = 0.85
 
 
 class Price(NamedTuple):
@@ -43,13 +45,22 @@ class Price(NamedTuple):
     serial: float
     uncut: float
     """The least that the same model could cost as one block."""
+    shared: float = 0.0
+    """How much of `longest` the threads of one process can share."""
 
-    def on(self, cores: int) -> float:
-        return self.serial + max(self.longest, self.parallel / speedup(cores))
+    def on(self, cores: int, threads: bool = False) -> float:
+        """With `threads`, the cores are those of one process."""
+        longest = self.longest - threads * self.shared * (1 - 1 / speedup(cores))
+        return self.serial + max(longest, self.parallel / speedup(cores))
 
 
 def speedup(cores: int) -> float:
     return cores**_SCALING
+
+
+def shared_speedup(cores: int) -> float:
+    """What threads can be expected to gain on one large block, before it is counted."""
+    return 1 / (1 - _SHARED_VECTORS + _SHARED_VECTORS / speedup(cores))
 
 
 def scheduling_cost(partitions: int) -> float:
@@ -137,12 +148,12 @@ def price(catalog: Catalog) -> Price:
         typical = hardest
     counted = {index: _count(catalog.entries[index].load(), catalog.root.n) for index in {hardest, typical}}
     others = sum(summary.weight for summary in summaries) - summaries[hardest].weight
-    parallel, uncut = counted[hardest] + counted[typical] * (others / summaries[typical].weight)
-    return Price(float(parallel) + nodes, float(counted[hardest][0]), serial, float(uncut))
+    parallel, uncut, _ = counted[hardest] + counted[typical] * (others / summaries[typical].weight)
+    return Price(float(parallel) + nodes, float(counted[hardest][0]), serial, float(uncut), float(counted[hardest][2]))
 
 
 def _count(part: Partition, root_columns: int) -> np.ndarray:
-    """The partition's cost, and the part of it that is not due to the border."""
+    """The partition's cost, the part of it that is not due to the border, and the part that threads can share."""
     reduced = presolve(part)
     model = with_slacks(reduced[0] if reduced else part)
     system = plan_system(model, model.Q, root_columns)
@@ -152,4 +163,8 @@ def _count(part: Partition, root_columns: int) -> np.ndarray:
     factorising, solving = system.costs
     solves = _BORDERED_SOLVES if model.coupling_rows.size or model.T is not None else 1.0
     solves = _HALVED_SOLVES if isinstance(system, General) and system.keeps_border else solves
-    return np.array([vectors + factorising + solves * solving, vectors + solving])
+    shared = 0.0
+    if isinstance(system, General):
+        plan = system.symbolic
+        shared = plan.schedule.shared * factorising + plan.branches.shared * (solving + _SHARED_VECTORS * vectors)
+    return np.array([vectors + factorising + solves * solving, vectors + solving, shared])

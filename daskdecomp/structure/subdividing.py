@@ -29,6 +29,8 @@ class Capacity(NamedTuple):
     cores: int
     task_bytes: float
     client_bytes: float
+    shared_bytes: float = 0.0
+    """The same, if the cores are threads of the client and so can share one block."""
 
 
 class Need(NamedTuple):
@@ -56,7 +58,7 @@ def _largest_piece(summary: Summary) -> float:
     return summary.weight * summary.largest_piece / max(summary.n, 1)
 
 
-def subdivide(catalog: Catalog, wanted: Mapping[int, Need], cores: int, sink: Sink) -> Catalog:
+def subdivide(catalog: Catalog, wanted: Mapping[int, Need], capacity: Capacity, sink: Sink) -> Catalog:
     """For speed the cut must cost less. For memory, its links must only take less room than the piece did."""
     summaries = {index: catalog.entries[index].summary for index in wanted}
     if pressing := {index: need for index, need in wanted.items() if need.pressing}:
@@ -66,10 +68,11 @@ def subdivide(catalog: Catalog, wanted: Mapping[int, Need], cores: int, sink: Si
         )
         return cut if 16 * pairs < max(summaries[index].weight for index in pressing) else catalog
     whole, spent = price(catalog), PARTITIONING * sum(summary.entries for summary in summaries.values())
-    if spent + whole._replace(longest=0.0).on(cores) >= whole.on(cores):
+    cores, threads = capacity.cores, capacity.shared_bytes > 0
+    if spent + whole._replace(longest=0.0).on(cores) >= whole.on(cores, threads):
         return catalog
     cut = subdivided(catalog, _plans(catalog, wanted), sink)
-    return cut if price(cut).on(cores) < whole.on(cores) else catalog
+    return cut if price(cut).on(cores) < whole.on(cores, threads) else catalog
 
 
 def _plans(catalog: Catalog, wanted: Mapping[int, Need]) -> dict[int, Subdivision]:

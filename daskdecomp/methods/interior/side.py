@@ -13,6 +13,7 @@ from daskdecomp.kernels.products import Products, multiply, multiply_transposed
 from daskdecomp.methods.interior.conic import ConeSide
 from daskdecomp.methods.measure import judge
 from daskdecomp.model.partition import Partition, Point
+from daskdecomp.runtime.threads import side_by_side
 
 NO_AIMS = np.zeros(0)
 AFFINE = Aim(0.0, 0.0)
@@ -177,18 +178,25 @@ class Side:
 
     def image(self, step: Direction, pull: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
         """The left-hand side of the Newton equations. `pull` and `activity` are the other sides' shares, used up."""
-        data, dx, over_x = self.data, step.v[: self.data.n], NO_AIMS
+        return Residual(self._over_x(step, pull), self._over_rows(step, activity, softness))
+
+    def _over_rows(self, step: Direction, activity: np.ndarray, softness: float) -> np.ndarray:
+        data, dx = self.data, step.v[: self.data.n]
         moved = np.r_[dx[: self.cones.columns.start], self.cones.moved(dx)] if self.cones else dx
-        over_rows = multiply(data.E, moved, activity) - step.v[data.n :]
+        found = multiply(data.E, moved, activity)
+        found -= step.v[data.n :]
         if softness:
-            over_rows += softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
-        if self.inexact_in_x:
-            d = self.linearisation.d[: data.n]
-            over_x = dx / np.maximum(d, 1e-300) - self._add_pull(step.y, pull)
-            if (H := self.hessian) is not None:
-                over_x += multiply(H, dx) - self.hessian_diagonal(H) * dx
-            over_x[d == 0] = 0
-        return Residual(over_x, over_rows)
+            found += softness * self.layout.scale[data.n :].astype(float) ** 2 * step.y
+        return found
+
+    def _over_x(self, step: Direction, pull: np.ndarray) -> np.ndarray:
+        if not self.inexact_in_x:
+            return NO_AIMS
+        dx, pull = step.v[: self.data.n], self._add_pull(step.y, pull)
+        if (H := self.hessian) is not None:
+            pull -= multiply(H, dx) - self.hessian_diagonal(H) * dx
+        barrier.add_stiffness(self.linearisation.d, dx, pull)
+        return pull
 
     def _add_pull(self, dy: np.ndarray, pull: np.ndarray) -> np.ndarray:
         if not self.cones:
@@ -206,13 +214,20 @@ class Side:
 
     def residual(self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
         """What `step` leaves of the equations. `r`, over x, includes the other sides' shares. Adds its size."""
-        image = self.image(step, r, activity, softness)
-        left = Residual(-image.x, self.linearisation.infeasibility - image.rows)
-        largest, gap = barrier.residual_size(left.rows, self.linearisation.row_weight, self.iterate.y)
-        in_x = barrier.residual_size(left.x, self.slots["curvature"].column_weight, self.iterate.x)
-        self.totals.max("error", max(largest, in_x[0]))
-        self.totals.add("gap error", gap + in_x[1])
-        return left
+
+        def left_in_x() -> tuple:
+            left = np.negative(found := self._over_x(step, r), out=found)
+            return left, *barrier.residual_size(left, self.slots["curvature"].column_weight, self.iterate.x)
+
+        def left_in_rows() -> tuple:
+            found = self._over_rows(step, activity, softness)
+            left = np.subtract(self.linearisation.infeasibility, found, out=found)
+            return left, *barrier.residual_size(left, self.linearisation.row_weight, self.iterate.y)
+
+        x, rows = side_by_side((left_in_x, left_in_rows), self.data.E.nnz * self.inexact_in_x)
+        self.totals.max("error", max(rows[1], x[1]))
+        self.totals.add("gap error", rows[2] + x[2])
+        return Residual(x[0], rows[0])
 
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
         step, aims = self.slots["step"], self.slots["aims"]
