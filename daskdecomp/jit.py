@@ -77,15 +77,25 @@ prefetch: Any = intrinsic(_fetch)
 
 
 def _claim(context: Any, counter: Any) -> Any:
-    """In a kernel, the value at a pointer, which grows by one. No two threads get the same value."""
+    """In a kernel, add one to a counter and return what it was. Whoever sees that also sees all earlier writes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", args[0], context.get_constant(counter.dtype, 1), "monotonic")
+        return builder.atomic_rmw("add", args[0], context.get_constant(counter.dtype, 1), "acq_rel")
+
+    return counter.dtype(counter), generate
+
+
+def _peek(context: Any, counter: Any) -> Any:
+    """In a kernel, the present value of a counter that other threads may `claim`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(args[0], "acquire", counter.dtype.bitwidth // 8)
 
     return counter.dtype(counter), generate
 
 
 claim: Any = intrinsic(_claim)
+peek: Any = intrinsic(_peek)
 
 
 @inline_kernel

@@ -33,7 +33,7 @@ _USUAL = (
     "kernels.products._scatter",
     "kernels.general.",
     "linalg.schur.add_columns",
-    "linalg.substitution.",
+    "linalg.substitution._sweep",
     "linalg.supernodal.",
     "linalg.symbolic.",
     "linalg.ordering.",

@@ -11,9 +11,10 @@ _SHARED_FACTORISING, _SHARED_SOLVING, _SMALLEST_JOB = 5e7, 1e8, 1e7
 _JOBS_A_THREAD = 12
 # In operations: clearing an entry of a front and adding it to the top; fetching a supernode again to update the top.
 _FRONT_ENTRY, _VISIT = 100.0, 3000.0
-# Threads must save this much of a solve.
-_SAVING = 0.15
-_LEFT_OVER = 0.2
+# A job of a solve may be this many times smaller than the usual one.
+_FINEST = 50
+# This much of a solve must be off its longest chain of jobs.
+_SAVING = 0.3
 
 
 class Fronts(NamedTuple):
@@ -55,24 +56,22 @@ class Shape(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """The jobs of a solve, largest first, and then its top. A job is whole subtrees."""
+    """The jobs of a solve: runs of supernodes, each of which adds to nodes of later ones. One thread needs none."""
 
-    spans: np.ndarray
-    """Pairs of supernodes: the first of a run, and the first after it."""
-    span_start: np.ndarray
+    bounds: np.ndarray = np.zeros(0, np.int64)
+    order: np.ndarray = np.zeros(0, np.int64)
+    """Each job comes after all that add to it."""
     reached: np.ndarray = np.zeros(0, np.int32)
-    """The nodes of the top that each job adds to."""
-    reach_start: np.ndarray = np.zeros(1, np.int64)
+    """Job by job, the later nodes that it adds to."""
+    reach_start: np.ndarray = np.zeros(0, np.int64)
+    sources: np.ndarray = np.zeros(0, np.int32)
+    targets: np.ndarray = np.zeros(0, np.int32)
+    """With `sources`, the two jobs of each entry of `reached`."""
+    incoming: np.ndarray = np.zeros(0, np.int32)
+    """Those entries, by their targets."""
+    incoming_start: np.ndarray = np.zeros(0, np.int64)
     shared: float = 0.0
-    """The part of the work that is not in the top."""
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self.span_start.size - 2
-
-
-NO_BRANCHES = Branches(np.array([0, np.iinfo(np.int32).max], np.int64), np.arange(2, dtype=np.int64))
-"""The top is all."""
+    """The part of the work that is not on the longest chain of jobs."""
 
 
 def subtrees(shape: Shape, costs: np.ndarray, threads: int) -> Schedule:
@@ -104,7 +103,7 @@ def _fronts(shape: Shape, top: np.ndarray, ends: np.ndarray, job: np.ndarray) ->
 
 
 def _reached(shape: Shape, ends: np.ndarray, job: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Job by job, the nodes of the top that it reaches, which are the rows of its roots; and where each job's start."""
+    """Job by job, the later nodes that it reaches, which are the rows of its roots `ends`; and their starts."""
     starts, heights = shape.row_start[ends], np.diff(shape.row_start)[ends]
     nodes = shape.rows[np.repeat(starts - _starts(heights)[:-1], heights) + np.arange(heights.sum())]
     pairs = np.unique(np.repeat(job[ends].astype(np.int64), heights) << 32 | nodes)
@@ -123,30 +122,32 @@ def with_top_jobs(found: Schedule, above: np.ndarray, costs: np.ndarray) -> Sche
         _jobs(own, np.flatnonzero(found.top), _SMALLEST_JOB),
         1 - own[own < _SMALLEST_JOB].sum() / costs.sum(),
     )
-    return found._replace(top_jobs=jobs, top_order=_by_urgency(above, own, jobs), shared=float(shared))
+    return found._replace(
+        top_jobs=jobs, top_order=np.argsort(-_urgency(above, own, jobs), kind="stable"), shared=float(shared)
+    )
 
 
 def branches(shape: Shape, costs: np.ndarray, threads: int) -> Branches:
+    """Subtrees wait for nothing, so all but tiny ones are kept apart from the top. So are the top's branches."""
     if threads == 1 or (total := costs.sum()) <= _SHARED_SOLVING:
-        return NO_BRANCHES
-    splits = (_split(shape.above, costs, total / (threads * finer)) for finer in (0.85, 2, 6, 18))
-    cost, top, ends = min(((_solving_cost(costs, *split, threads), *split) for split in splits), key=lambda s: s[0])
-    if cost >= (1 - _SAVING) * total:
-        return NO_BRANCHES
-    bounds = _jobs(costs * ~top, ends, total / (_JOBS_A_THREAD * threads))
-    job = np.repeat(np.arange(count := bounds.size - 1), np.diff(bounds))
-    job = np.where(top, count, np.argsort(np.argsort(-np.bincount(job, costs * ~top), kind="stable"))[job])
-    firsts = np.flatnonzero(np.diff(job, prepend=-1))
-    spans = np.c_[firsts, np.r_[firsts[1:], job.size]][np.argsort(job[firsts], kind="stable")]
-    span_start = _starts(np.bincount(job[firsts], minlength=count + 1))
-    return Branches(spans.ravel(), span_start, *_reached(shape, ends, job, count), float(costs @ ~top / total))
-
-
-def _solving_cost(costs: np.ndarray, top: np.ndarray, ends: np.ndarray, threads: int) -> float:
-    """One thread does the top. Cores are never quite as fast as each other, so part of the largest job is left over."""
-    subtrees = np.diff(np.cumsum(costs * ~top)[ends], prepend=0)
-    largest = subtrees.max(initial=0)
-    return costs[top].sum() + max(largest, subtrees.sum() / threads) + _LEFT_OVER * largest
+        return Branches()
+    size = total / (2 * _JOBS_A_THREAD * threads)
+    top, ends = _split(shape.above, costs, size)
+    tops = np.flatnonzero(top)
+    turning = tops[shape.above[tops] != np.r_[tops[1:], -1]]
+    starts = np.r_[0, tops[:-1] + 1][: tops.size]
+    apart = np.diff(np.cumsum(costs * ~top)[tops], prepend=0) > size / _FINEST
+    bounds = np.unique(np.r_[_jobs(costs, np.union1d(ends, tops), size), turning + 1, starts[apart], tops[apart]])
+    urgency = _urgency(shape.above, costs, bounds)
+    if (shared := 1 - urgency.max() / total) < _SAVING:
+        return Branches()
+    count, job = bounds.size - 1, np.repeat(np.arange(bounds.size), np.diff(bounds, append=top.size + 1))
+    reached, starts = _reached(shape, np.flatnonzero(job[shape.above] != job[:-1]), job, count)
+    sources = np.repeat(np.arange(count, dtype=np.int32), np.diff(starts))
+    targets = (np.searchsorted(shape.first[bounds], reached, "right") - 1).astype(np.int32)
+    incoming = np.argsort(targets, kind="stable").astype(np.int32), _starts(np.bincount(targets, minlength=count))
+    order = np.argsort(-urgency, kind="stable")
+    return Branches(bounds, order, reached, starts, sources, targets, *incoming, float(shared))
 
 
 def _split(above: np.ndarray, costs: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
@@ -169,12 +170,12 @@ def _jobs(costs: np.ndarray, ends: np.ndarray, size: float) -> np.ndarray:
     return np.unique(np.r_[0, ends[full] + 1, costs.size])
 
 
-def _by_urgency(above: np.ndarray, costs: np.ndarray, jobs: np.ndarray) -> np.ndarray:
-    """The jobs, those with the most work between them and the root first. So threads work on different branches."""
+def _urgency(above: np.ndarray, costs: np.ndarray, jobs: np.ndarray) -> np.ndarray:
+    """The work from the start of each job to the root. Threads that take the most urgent work on different branches."""
     home = np.repeat(np.arange(jobs.size), np.diff(jobs, append=above.size + 1))
     own, waiting = np.bincount(home[:-1], costs, jobs.size), np.zeros(jobs.size)
     pairs = np.unique((home[:-1] * jobs.size + home[above])[costs > 0])
     for job, parent in zip(*np.divmod(pairs[::-1], jobs.size), strict=True):
         if parent != job:
             waiting[job] = max(waiting[job], waiting[parent] + own[parent])
-    return np.argsort(-(waiting + own)[:-1], kind="stable")
+    return (waiting + own)[:-1]

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from daskdecomp.jit import at, kernel
 from daskdecomp.linalg.ordering import minimum_degree
-from daskdecomp.linalg.schedule import NO_BRANCHES, Branches, Fronts, Schedule, Shape, branches, subtrees, with_top_jobs
+from daskdecomp.linalg.schedule import Branches, Fronts, Schedule, Shape, branches, subtrees, with_top_jobs
 from daskdecomp.linalg.tiles import WIDEST
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.pieces import find
@@ -130,7 +130,7 @@ def with_rows(pattern: Any, border: Any, sign: np.ndarray, tree: Tree) -> Symbol
         order, place, first, signs, rows, row_start, inner, stored, np.r_[0, np.cumsum(widths * (widths + stored))]
     )
     tree_size = 0 if keeps else int(trees[heights[roots] > 0].max())
-    shared, jobs, (updates, received) = Schedule(), NO_BRANCHES, _updates(found, owner, Fronts())
+    shared, jobs, (updates, received) = Schedule(), Branches(), _updates(found, owner, Fronts())
     if border.shape[0] == 0:
         shape, own = Shape(above, first, row_start, rows), widths**2.0 * (heights + widths / 3) + _SUPERNODE
         shared = subtrees(shape, received + own, local_threads())

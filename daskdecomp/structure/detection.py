@@ -107,9 +107,13 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None, r
     if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
         return Detection([natural or cut(UNCUT)], cores, partition_bytes, {})
 
+    @functools.cache
+    def linking(catalog: Catalog) -> float:
+        return coupling_cost(catalog, cores)
+
     def counted_first(found: Cut) -> Cut:
         """The likelier winner is counted first, and often shows that one block cannot win."""
-        likely = coupling_cost(found.catalog, cores) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz)
+        likely = linking(found.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz)
         return priced(found) if likely else found
 
     def wins(found: Cut) -> bool:
@@ -133,14 +137,18 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None, r
     if promising and parts > 1 and weight > _LARGE and wins(even(parts)):
         return chosen([natural, even(parts)] if natural else [even(parts)])
     cuts = [whole := priced(whole)]
-    if natural and whole.price and _at_best(natural.catalog, whole.price, cores) < cost(whole):
+    if (
+        natural
+        and whole.price
+        and linking(natural.catalog) + _at_best(natural.catalog, whole.price, cores) < cost(whole)
+    ):
         cuts.insert(0, natural := priced(natural))
     while parts > 1 and whole.price:
         spent += PARTITIONING * model.A.nnz
         work = _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
         if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
             break
-        if coupling_cost(even(parts).catalog, cores) < min(map(cost, cuts)):
+        if linking(even(parts).catalog) < min(map(cost, cuts)):
             cuts.append(priced(even(parts)))
             break
         parts //= 2
@@ -148,8 +156,8 @@ def detect(model: FlatModel, cores: int, partition_bytes: float | None = None, r
 
 
 def _at_best(cut: Catalog, whole: Price, cores: int) -> float:
-    """What a cut would cost if its blocks' factors were free."""
-    return coupling_cost(cut, cores) + _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
+    """What a cut's blocks would cost if their factors were free."""
+    return _CUT_VECTORS * whole.uncut / speedup(min(cores, max(len(cut.entries), 1)))
 
 
 def _parts(weight: float, cores: int, partition_bytes: float | None) -> int:

@@ -174,5 +174,5 @@ def test_threads_share_a_factor_and_its_solves(side, negative, monkeypatch):
             np.testing.assert_allclose(
                 (below + below.T + sp.diags_array(diagonal)) @ factors[-1].solve(b), b, atol=1e-12
             )
-        assert (plan.symbolic.branches.count >= threads) == (threads > 1)
+        assert (plan.symbolic.branches.order.size >= threads) == (threads > 1)
         np.testing.assert_array_equal(factors[-1].L, factors[0].L)
