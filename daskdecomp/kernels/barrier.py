@@ -5,7 +5,6 @@ of a v that is not fixed has a distance s > 0 and a multiplier z > 0. A step aim
 `scale * aim + shift`; after eliminating ds and dz, that only changes the right-hand side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +13,12 @@ import numpy as np
 from daskdecomp.jit import at, exact_kernel, inline_kernel, kernel, rank, unrank
 from daskdecomp.kernels.equilibration import Scales
 from daskdecomp.model.partition import Partition
-from daskdecomp.runtime.threads import in_shares
+from daskdecomp.runtime.threads import in_turns, share_count
 
 # So many entries of every vector stay in the cache together. Threads take whole stretches.
 STRETCH = 2048
+# The numbers that a kernel reads and writes for a bound.
+_TOUCHED = 6
 
 
 class Layout(NamedTuple):
@@ -25,6 +26,8 @@ class Layout(NamedTuple):
     """The bounds, in runs on consecutive entries of v: the first bound, its entry, the count, and 1 (lower) or -1."""
     stretches: np.ndarray
     """The first run of each stretch of v, and then their number."""
+    bounds_before: np.ndarray
+    """The number of bounds in the runs before each of those."""
     bound: np.ndarray
     scale: np.ndarray
     """The size of one scaled unit of each v; negative if that v is fixed."""
@@ -102,13 +105,22 @@ def lay_out(part: Partition, scales: Scales) -> Layout:
     runs = np.c_[first, owner[first], np.diff(first, append=owner.size), sign[first]].astype(np.int32)
     runs = np.ascontiguousarray(runs[np.argsort(runs[:, 1] // STRETCH, kind="stable")])
     stretches = np.searchsorted(runs[:, 1] // STRETCH, np.arange(-(-scale.size // STRETCH) + 1))
+    before = np.r_[0, np.cumsum(runs[:, 2])][stretches]
     longest = float(np.diff(part.E.indptr).max(initial=1))
-    return Layout(runs, stretches, np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
+    return Layout(runs, stretches, before, np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
 
 
-def in_stretches(layout: Layout, function: Callable[..., Any], *args: Any) -> list[Any]:
-    """Call a kernel whose last arguments are a first stretch and a last, once for each thread's share."""
-    return in_shares(functools.partial(function, *args), 0, layout.stretches.size - 1, 4 * layout.scale.size)
+def in_stretches(layout: Layout, entries: float, function: Callable[..., Any], *args: Any) -> list[Any]:
+    """Call a kernel whose last arguments are a first stretch and a last, once for each thread's share.
+
+    Its work on an entry of v is `entries` times that on a bound.
+    """
+    count = layout.stretches.size - 1
+    if (shares := share_count(_TOUCHED * (layout.bound.size + entries * layout.scale.size))) == 1:
+        return [function(*args, 0, count)]
+    work = layout.bounds_before + entries * STRETCH * np.arange(count + 1)
+    ends = [*np.searchsorted(work, work[-1] / shares * np.arange(shares)).tolist(), count]
+    return in_turns(lambda share: function(*args, *ends[share : share + 2]), shares)
 
 
 def owners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +154,7 @@ def linearise(
     """Also returns the rows' diagonal in the Newton system."""
     size, p = it.x.size, it.y.size
     out, diagonal = Linearisation(np.empty(size), np.empty(size), np.empty(p), np.empty(p)), np.empty(p)
-    in_stretches(layout, _linearise, layout, it, origin.v, gradient, curvature, *products, reg, out, diagonal)
+    in_stretches(layout, 1.5, _linearise, layout, it, origin.v, gradient, curvature, *products, reg, out, diagonal)
     return out, diagonal
 
 
@@ -198,7 +210,7 @@ def right_side(
     """The right-hand sides over v and over the rows. With `residuals` 0, only the part due to the aim."""
     r, ry = np.empty(it.x.size), np.empty(it.y.size)
     own, shift = aims if aims.size else it.s, layout.emphasis * aim.shift
-    in_stretches(layout, _right_side, layout, it, lin, own, aim.scale, shift, residuals, r, ry)
+    in_stretches(layout, 1.0, _right_side, layout, it, lin, own, aim.scale, shift, residuals, r, ry)
     return r, ry
 
 

@@ -9,10 +9,9 @@ from daskdecomp.errors import StoreError
 from daskdecomp.jit import at, inline_kernel, kernel
 from daskdecomp.model.operators import CouplingOperator, Operator, images
 from daskdecomp.model.partition import Partition, Point
-from daskdecomp.runtime.threads import available_threads, in_shares, in_turns
+from daskdecomp.runtime.threads import in_shares, in_turns, share_count
 
 _STRETCH = 256
-_SHARED_ENTRIES = 200_000
 
 
 class Products(NamedTuple):
@@ -119,7 +118,7 @@ def products(part: Partition, point: Point, root: Point | None) -> tuple[Product
 def _local_products(part: Partition, point: Point) -> Products:
     """Two threads take one way each."""
     E = part.E
-    if E.data.size < _SHARED_ENTRIES or available_threads() == 1:
+    if share_count(2 * E.data.size) == 1:
         own = Products(np.zeros((2, part.p)), np.zeros((2, part.n)))
         if part.p:
             _both_ways(E.indptr, E.indices, E.data, point.x, point.y, *own)

@@ -30,8 +30,11 @@ def _bound(run: tuple, k: int) -> tuple[float, float, float, float]:
 
 def reach(layout: Layout, it: Iterate, step: Direction, aims: np.ndarray, aim: Aim, out: np.ndarray) -> np.ndarray:
     """The largest of -ds/s and of -dz/z, and the sums of ds z, s dz and ds dz. `out`, unless empty, gets ds dz."""
-    found = in_stretches(layout, _reach, _move(layout, it, step, aims, aim), layout.stretches, out)
-    return np.array(found[0]) if len(found) == 1 else np.r_[np.max(found, axis=0)[:2], np.sum(found, axis=0)[2:]]
+    found = in_stretches(layout, 0.0, _reach, _move(layout, it, step, aims, aim), layout.stretches, out)
+    total = np.array(found[0])
+    for other in found[1:]:
+        total[:2], total[2:] = np.maximum(total[:2], other[:2]), total[2:] + other[2:]
+    return total
 
 
 @kernel
@@ -57,7 +60,7 @@ def advance(
     """The last two each have a number for s and one for z. What would fall below its floor's share rebounds."""
     new = Iterate(np.empty(it.x.size), np.empty(it.y.size), np.empty(it.s.size), np.empty(it.s.size))
     move = _move(layout, it, step, aims, aim)
-    in_stretches(layout, _advance, move, layout.stretches, it.y, step.y, (*lengths, *floors), new)
+    in_stretches(layout, 0.5, _advance, move, layout.stretches, it.y, step.y, (*lengths, *floors), new)
     return new
 
 
@@ -91,7 +94,7 @@ def recentre(
 ) -> np.ndarray:
     """Gondzio's corrector: aim the products that longer steps would leave far from `aim.shift` back at it."""
     out = np.empty(it.s.size)
-    in_stretches(layout, _recentre, _move(layout, it, step, aims, aim), layout.stretches, primal, dual, out)
+    in_stretches(layout, 0.0, _recentre, _move(layout, it, step, aims, aim), layout.stretches, primal, dual, out)
     return out
 
 

@@ -5,9 +5,9 @@ import contextlib
 import contextvars
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import dask
@@ -44,9 +44,51 @@ def available_threads() -> int:
     return getattr(_state, "most", None) or local_threads()
 
 
+class _Call:
+    """A function at work in a helper thread. Handing it to an executor would take four times as long."""
+
+    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
+        self._work: Any = functools.partial(contextvars.copy_context().run, function, item)
+        self._value, self._running = None, threading.Lock()
+        self._error: BaseException | None = None
+        self._running.acquire()
+        try:
+            inbox = _idle(os.getpid()).pop()
+        except IndexError:
+            inbox = queue.SimpleQueue()
+            threading.Thread(target=self._serve, args=(inbox,), name="daskdecomp-share", daemon=True).start()
+        inbox.put(self)
+
+    @staticmethod
+    def _serve(inbox: "queue.SimpleQueue[_Call]") -> None:
+        _state.most = 1
+        while True:
+            inbox.get()._run(inbox)
+
+    def _run(self, inbox: queue.SimpleQueue) -> None:
+        try:
+            self._value = self._work()
+        except BaseException as error:
+            self._error = error
+        self._work = None
+        _idle(os.getpid()).append(inbox)
+        self._running.release()
+
+    def wait(self) -> None:
+        with self._running:
+            pass
+
+    def result(self) -> Any:
+        self.wait()
+        if self._error is not None:
+            raise self._error
+        return self._value
+
+
 @functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "daskdecomp-share", initializer=setattr, initargs=(_state, "most", 1))
+def _idle(process: int) -> list[queue.SimpleQueue]:
+    """The inboxes of the helper threads that have nothing to do. A forked process starts with none."""
+    return []
 
 
 def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> Iterator[Any]:
@@ -54,25 +96,27 @@ def spread(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> I
     if (threads := min(available_threads(), most)) <= 1:
         yield from map(function, items)
         return
-    pool = _pool(local_threads(), os.getpid())
-    running: collections.deque[Future] = collections.deque()
+    running: collections.deque[_Call] = collections.deque()
     try:
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(_Call(function, item))
             if len(running) == threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
-        wait(running)
+        for call in running:
+            call.wait()
+
+
+def share_count(entries: float) -> int:
+    """How many threads it pays to wake for as much work as a pass over `entries` numbers."""
+    return 1 if entries < 2 * _SMALLEST_SHARE else int(min(available_threads(), entries // _SMALLEST_SHARE))
 
 
 def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entries: float) -> list[Any]:
     """`function(first, last)` on even shares of a range. The whole is as much work as a pass over `entries` numbers."""
-    count = (
-        1 if entries < 2 * _SMALLEST_SHARE else int(min(available_threads(), entries // _SMALLEST_SHARE, stop - start))
-    )
-    if count <= 1:
+    if (count := min(share_count(entries), stop - start)) <= 1:
         return [function(start, stop)]
     ends = [start + (stop - start) * share // count for share in range(count + 1)]
     return in_turns(lambda share: function(*ends[share : share + 2]), count)
@@ -80,18 +124,18 @@ def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entrie
 
 def side_by_side(functions: Sequence[Callable[[], Any]], entries: float) -> list[Any]:
     """The results of different jobs. Together they are as much work as a pass over `entries` numbers."""
-    if entries < len(functions) * _SMALLEST_SHARE:
+    if share_count(entries) < len(functions):
         return [function() for function in functions]
     return in_turns(lambda k: alone()(functions[k])(), len(functions))
 
 
 def in_turns(function: Callable[[int], Any], count: int) -> list[Any]:
-    """`function(k)` for each k below `count`, side by side as far as there are threads."""
+    """`function(k)` for each k below `count`, side by side unless this thread must work alone."""
     if count <= 1 or available_threads() == 1:
         return [function(k) for k in range(count)]
-    pool = _pool(local_threads(), os.getpid())
-    running = [pool.submit(contextvars.copy_context().run, function, k) for k in range(1, count)]
+    running = [_Call(function, k) for k in range(1, count)]
     try:
-        return [function(0), *(future.result() for future in running)]
+        return [function(0), *(call.result() for call in running)]
     finally:
-        wait(running)
+        for call in running:
+            call.wait()
