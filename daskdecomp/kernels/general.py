@@ -38,6 +38,8 @@ class General:
     """The variables that are nodes. Nodes are these, then the rows."""
     sparse_coupling: Any
     """A in CSC form, if the partition holds it dense."""
+    kept_columns: sp.csr_array | None
+    """Those of E, as rows; None if no variable is kept, or so many that a product with all of E costs little more."""
 
     @property
     def exact_in_x(self) -> bool:
@@ -110,7 +112,8 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
         graph.assembly + float(tree.factorising.sum()),
         SOLVED * float(tree.widths @ (tree.widths + symbolic.pattern.inner)),
     )
-    return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A)
+    columns = narrow(part.E[:, graph.kept].T.tocsr()) if 0 < 2 * graph.kept.size < n else None
+    return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A, columns)
 
 
 def _entries(order: np.ndarray, place: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:

@@ -75,6 +75,15 @@ class Local(Side):
     def _by_halves(self) -> bool:
         return self.frame.direct and isinstance(system := self.slots["system"], General) and system.keeps_border
 
+    @property
+    def _unsure(self) -> tuple[Any, Any]:
+        """The other variables are eliminated in closed form. Terms and conjugate gradients can change the system."""
+        system = self.slots["system"]
+        lasting = self.frame.direct and not (self.cones or self.data.terms)
+        if lasting and isinstance(system, General) and system.kept_columns is not None:
+            return system.kept, system.kept_columns
+        return super()._unsure
+
     def _factored(self) -> tuple:
         return self.data, self.slots["factor"], self.linearisation.d[: self.data.n]
 
@@ -122,8 +131,8 @@ class Local(Side):
         return np.zeros(data.p) if data.T is None else multiply(data.T, root.x[data.shared_columns])
 
     def leftover(self, step: Direction, r: np.ndarray, root: Point) -> Residual:
-        """`r` is the step's right-hand side, with the root's share. It is read only if `inexact_in_x`."""
-        return self.residual(step, r[: self.data.n], self.shared_activity(root), self.frame.softness)
+        """`r` is the step's right-hand side, with the root's share, over `inexact`."""
+        return self.residual(step, r, self.shared_activity(root), self.frame.softness)
 
     def try_out(self, step: Direction, r: np.ndarray, root: Point, aim: Aim) -> None:
         self.slots["trial"] = step
@@ -173,7 +182,8 @@ def correct(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim, mix
     side = Local(part, totals, frame)
     r, ry = side.right_side(part["trial aims"], aim)
     apply_border(side.data, root, r[: side.data.n], ry)
-    side.try_out(side.direction(root, r.copy() if side.inexact_in_x else r, ry, mix), r, root, aim)
+    wanted = r[side.inexact].copy()
+    side.try_out(side.direction(root, r, ry, mix), wanted, root, aim)
 
 
 def recentre(part: Part, totals: Totals, frame: Frame, aim: Aim, lengths: Lengths) -> None:

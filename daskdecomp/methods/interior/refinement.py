@@ -60,9 +60,9 @@ def _right_sides(side: Side, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """What is left after the corrections so far."""
     first = side.slots["residual"]
     r, ry = np.zeros(side.iterate.x.size), first.rows.copy()
-    r[: first.x.size] = first.x
+    r[side.inexact] = first.x
     for weight, (_, image) in zip(weights, _corrections(side, weights.size), strict=True):
-        r[: first.x.size] -= weight * image.x
+        r[side.inexact] -= weight * image.x
         ry -= weight * image.rows
     return r, ry
 
@@ -71,7 +71,7 @@ def _keep(side: Side, k: int, correction: Correction, objective_size: float) -> 
     """Store a correction, and add its inner products in a norm that weighs errors as the stopping test does."""
     side.slots[f"correction {k}"] = correction
     first, it = side.slots["residual"], side.iterate
-    over_x = side.slots["curvature"].column_weight + np.abs(it.x[: first.x.size]) / objective_size
+    over_x = side.slots["curvature"].column_weight + np.abs(it.x[side.inexact]) / objective_size
     squares = np.concatenate([over_x, side.linearisation.row_weight + np.abs(it.y) / objective_size]) ** 2
     vectors = [np.concatenate(vector) for vector in (*(c.image for c in _corrections(side, k + 1)), first)]
     new = squares * vectors[k]
@@ -88,7 +88,7 @@ def _corrected(side: Side, weights: np.ndarray) -> Direction:
 def _with_pull(side: Local, root: Point, r: np.ndarray) -> np.ndarray:
     if side.inexact_in_x:
         multiply_transposed(side.data.A, root.y[side.data.coupling_rows], r[: side.data.n])
-    return r
+    return r[side.inexact]
 
 
 def _begin_refining(part: Part, totals: Totals, frame: Frame, root: Point, aim: Aim) -> None:

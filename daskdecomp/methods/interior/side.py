@@ -41,7 +41,7 @@ class Move(NamedTuple):
 
 class Residual(NamedTuple):
     x: np.ndarray
-    """Empty where the kernel satisfies these equations exactly."""
+    """Over `Side.inexact`."""
     rows: np.ndarray
 
 
@@ -113,7 +113,8 @@ class Side:
             if matrix is not None:
                 diagonal += matrix.diagonal()
                 matrix = matrix if data.Q is None else matrix + data.Q
-        weight = NO_AIMS if exact_in_x and matrix is None else 1 / (unit + np.abs(slope.size) + found.pull[1])
+        columns = slice(0) if exact_in_x and matrix is None else self._unsure[0]
+        weight = 1 / (unit + np.abs(slope.size[columns]) + found.pull[1, columns])
         self.slots["curvature"] = Curvature(diagonal if data.terms else NO_AIMS, matrix, weight)
         lin, row_diagonal = barrier.linearise(
             self.layout, it, self.slots["origin"], slope.gradient, diagonal, found, reg
@@ -177,7 +178,7 @@ class Side:
         return np.inf if length == longest else length
 
     def image(self, step: Direction, pull: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
-        """The left-hand side of the Newton equations. `pull` and `activity` are the other sides' shares, used up."""
+        """The left-hand side of the Newton equations. It uses up the other sides' shares: `pull` is over `inexact`."""
         return Residual(self._over_x(step, pull), self._over_rows(step, activity, softness))
 
     def _over_rows(self, step: Direction, activity: np.ndarray, softness: float) -> np.ndarray:
@@ -192,10 +193,11 @@ class Side:
     def _over_x(self, step: Direction, pull: np.ndarray) -> np.ndarray:
         if not self.inexact_in_x:
             return NO_AIMS
-        dx, pull = step.v[: self.data.n], self._add_pull(step.y, pull)
+        dx, (columns, entries) = step.v[: self.data.n], self._unsure
+        pull = self._add_pull(step.y, pull) if entries is None else multiply(entries, step.y, pull)
         if (H := self.hessian) is not None:
-            pull -= multiply(H, dx) - self.hessian_diagonal(H) * dx
-        barrier.add_stiffness(self.linearisation.d, dx, pull)
+            pull -= multiply(H, dx)[columns] - self.hessian_diagonal(H)[columns] * dx[columns]
+        barrier.add_stiffness(self.linearisation.d[columns], dx[columns], pull)
         return pull
 
     def _add_pull(self, dy: np.ndarray, pull: np.ndarray) -> np.ndarray:
@@ -212,19 +214,31 @@ class Side:
     def inexact_in_x(self) -> bool:
         return self.slots["curvature"].column_weight.size > 0
 
+    @property
+    def inexact(self) -> Any:
+        """An index of the variables whose equations a direction may miss by more than rounding."""
+        return self._unsure[0] if self.inexact_in_x else slice(0)
+
+    @property
+    def _unsure(self) -> tuple[Any, Any]:
+        """Those variables if there are any, and their columns of E as rows unless they are all."""
+        return slice(self.data.n), None
+
     def residual(self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
-        """What `step` leaves of the equations. `r`, over x, includes the other sides' shares. Adds its size."""
+        """What `step` leaves of the equations. `r`, over `inexact`, includes the other sides' shares. Adds its size."""
 
         def left_in_x() -> tuple:
             left = np.negative(found := self._over_x(step, r), out=found)
-            return left, *barrier.residual_size(left, self.slots["curvature"].column_weight, self.iterate.x)
+            return left, *barrier.residual_size(
+                left, self.slots["curvature"].column_weight, self.iterate.x[self.inexact]
+            )
 
         def left_in_rows() -> tuple:
             found = self._over_rows(step, activity, softness)
             left = np.subtract(self.linearisation.infeasibility, found, out=found)
             return left, *barrier.residual_size(left, self.linearisation.row_weight, self.iterate.y)
 
-        x, rows = side_by_side((left_in_x, left_in_rows), self.data.E.nnz * self.inexact_in_x)
+        x, rows = side_by_side((left_in_x, left_in_rows), self.data.E.nnz * (r.size == self.data.n))
         self.totals.max("error", max(rows[1], x[1]))
         self.totals.add("gap error", rows[2] + x[2])
         return Residual(x[0], rows[0])
