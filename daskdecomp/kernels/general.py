@@ -20,6 +20,7 @@ from daskdecomp.linalg.supernodal import Entries
 from daskdecomp.linalg.symbolic import SOLVED, Symbolic, with_rows
 from daskdecomp.model.arrays import narrow
 from daskdecomp.model.partition import Partition, compressed, zeros
+from daskdecomp.runtime.threads import side_by_side
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,12 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
     T = zeros(sp.csr_array, p, 0) if part.T is None or width == 0 else part.T
     T = compressed(sp.csr_array, T.data, T.indices, T.indptr, (p, width))
     graph, tree, exposed = choose(Matrices(part.E, off_diagonal, coupling, T))
-    symbolic = with_rows(graph.pattern, graph.reach, graph.sign, tree)
-    entries = _entries(symbolic.order, symbolic.pattern.place, graph.inner, graph.outer, graph.F, coupling)
+    jobs = (
+        lambda: with_rows(graph.pattern, graph.reach, graph.sign, tree),
+        lambda: _entries(tree.order, graph.inner, graph.outer, graph.F, coupling),
+        lambda: narrow(part.E[:, graph.kept].T.tocsr()) if 0 < 2 * graph.kept.size < n else None,
+    )
+    symbolic, entries, columns = side_by_side(jobs, graph.pattern.nnz)
     passing = symbolic.tree_size + int(symbolic.schedule.fronts.value_start[-1])
     work = 8 * (passing + 2 * symbolic.factor_size) + 12 * (entries.nodes.size + entries.data.size)
     operations = symbolic.operations + graph.assembly
@@ -112,11 +117,12 @@ def plan(part: Partition, off_diagonal: sp.csr_array | None, border: np.ndarray,
         graph.assembly + float(tree.factorising.sum()),
         SOLVED * float(tree.widths @ (tree.widths + symbolic.pattern.inner)),
     )
-    columns = narrow(part.E[:, graph.kept].T.tocsr()) if 0 < 2 * graph.kept.size < n else None
     return General(border, offset, exposed, operations, costs, work, symbolic, entries, graph.kept, A, columns)
 
 
-def _entries(order: np.ndarray, place: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:
+def _entries(order: np.ndarray, inner: Any, outer: Any, F: Any, coupling: Any) -> Entries:
+    place = np.empty(order.size, np.int32)
+    place[order] = np.arange(order.size)
     used = np.bincount(F.indices, minlength=F.shape[1])
     ends = np.cumsum(used + (used > 0) * np.diff(coupling.indptr))
     stored, explicit = int(ends[-1]) if ends.size else 0, inner.nnz // 2 + outer.nnz

@@ -124,9 +124,17 @@ def in_shares(function: Callable[[int, int], Any], start: int, stop: int, entrie
 
 def side_by_side(functions: Sequence[Callable[[], Any]], entries: float) -> list[Any]:
     """The results of different jobs. Together they are as much work as a pass over `entries` numbers."""
-    if share_count(entries) < len(functions):
+    if (count := min(share_count(entries), len(functions))) == 1:
         return [function() for function in functions]
-    return in_turns(lambda k: alone()(functions[k])(), len(functions))
+    turns, found = iter(enumerate(functions)), {}
+
+    @alone()
+    def take_jobs(_: int) -> None:
+        for k, function in turns:
+            found[k] = function()
+
+    in_turns(take_jobs, count)
+    return [found[k] for k in range(len(functions))]
 
 
 def in_turns(function: Callable[[int], Any], count: int) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -50,6 +51,7 @@ class Watch:
 
 
 _current: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_unwanted: ContextVar[threading.Event | None] = ContextVar("unwanted", default=None)
 
 
 @contextlib.contextmanager
@@ -60,6 +62,19 @@ def watching(watch: Watch | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+@contextlib.contextmanager
+def unless(unwanted: threading.Event) -> Iterator[None]:
+    """Leave the block at the first `heed` after another thread has set `unwanted`."""
+    token = _unwanted.set(unwanted)
+    try:
+        yield
+    except Stopped:
+        if not unwanted.is_set():
+            raise
+    finally:
+        _unwanted.reset(token)
 
 
 def watched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,6 +94,8 @@ def seconds_left() -> float:
 
 def heed(activity: str | None = None) -> None:
     """Say what is being done, and raise Stopped if it is time to stop. Long work calls this every second or so."""
+    if (unwanted := _unwanted.get()) is not None and unwanted.is_set():
+        raise Stopped("unwanted")
     if (watch := _current.get()) is not None:
         if activity is not None:
             watch.show(activity)

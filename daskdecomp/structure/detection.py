@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from daskdecomp.model.arrays import narrow
 from daskdecomp.model.assembly import Packer
 from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
-from daskdecomp.runtime.watch import heed
+from daskdecomp.runtime.threads import in_turns, share_count
+from daskdecomp.runtime.watch import heed, unless
 from daskdecomp.structure.partitioning import PARTITIONING, partition
 from daskdecomp.structure.pricing import (
     Price,
@@ -84,75 +86,122 @@ def in_layout(model: FlatModel, given: Structure | None) -> tuple[FlatModel, Str
 
 
 def detect(model: FlatModel, cores: int, partition_bytes: float | None = None, room: float = 0) -> Detection:
-    """Candidates are counted only as far as the choice between them needs.
+    """If the cores are the threads of one process, `room` is its memory."""
+    return _Search(model, cores, partition_bytes, room).run()
 
-    If the cores are the threads of one process, `room` is its memory.
-    """
-    threads = False
 
-    def cut(structure: Structure) -> Cut:
+class _Search:
+    """Candidates are counted only as far as the choice between them needs."""
+
+    def __init__(self, model: FlatModel, cores: int, partition_bytes: float | None, room: float) -> None:
+        self.model, self.cores, self.partition_bytes, self.room = model, cores, partition_bytes, room
+        self.threads = False
+        self._linking: dict[Catalog, float] = {}
+
+    def run(self) -> Detection:
+        model, cores = self.model, self.cores
         heed("finding blocks")
-        return Cut(structure, assembly.from_flat(model, structure, Packer(InMemory, partition_bytes=partition_bytes)))
+        if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
+            return self.only(self.cut(UNCUT))._replace(cores=sys.maxsize)
+        blocks = natural_blocks(model)
+        if model.A.nnz < _FEW_ENTRIES or (blocks.size == 0 and cores == 1):
+            return self.only(self.cut(blocks if blocks.size else UNCUT))
+        natural, whole = self.first_two(blocks)
+        if natural and self.wins(natural):
+            return self.only(natural)
+        whole = whole or self.whole()
+        parts = _parts(_weight(whole), cores, self.partition_bytes)
+        even = functools.cache(lambda parts: self.counted_first(self.cut(partition(model, parts))))
+        if self.even_first(whole) and self.wins(even(parts)):
+            return self.chosen(natural, [natural, even(parts)] if natural else [even(parts)])
+        cuts = [whole := self.priced(whole)]
+        assert whole.price is not None
+        if natural and self.linking(natural) + _at_best(natural.catalog, whole.price, cores) < self.cost(whole):
+            cuts.insert(0, natural := self.priced(natural))
+        spent, work = 0.0, _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
+        while parts > 1:
+            spent, best = spent + PARTITIONING * model.A.nnz, min(map(self.cost, cuts))
+            if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > best:
+                break
+            if self.linking(even(parts)) < best:
+                cuts.append(self.priced(even(parts)))
+                break
+            parts //= 2
+        return self.chosen(natural, cuts)
 
-    def priced(found: Cut) -> Cut:
+    def first_two(self, blocks: Structure) -> tuple[Cut | None, Cut | None]:
+        """The natural blocks. If their links are many they seldom win, so one block is counted meanwhile."""
+        unwanted = threading.Event()
+
+        def natural() -> Cut | None:
+            if self.wins(found := self.counted_first(self.cut(blocks))):
+                unwanted.set()
+            return found
+
+        def one_block() -> Cut | None:
+            with unless(unwanted):
+                return whole if self.even_first(whole := self.whole()) else self.priced(whole)
+            return None
+
+        if blocks.size == 0:
+            return None, None
+        if not self.room or share_count(4 * self.model.A.nnz) == 1 or self.is_small(dense_coupling_cost(blocks.size)):
+            return natural(), None
+        whole, found = in_turns(lambda k: natural() if k else one_block(), 2)
+        return found, whole
+
+    def cut(self, structure: Structure) -> Cut:
+        heed("finding blocks")
+        packer = Packer(InMemory, partition_bytes=self.partition_bytes)
+        return Cut(structure, assembly.from_flat(self.model, structure, packer))
+
+    def whole(self) -> Cut:
+        """It also settles whether to count on threads. One block cannot spill, and a partition size asks for a cut."""
+        found = self.cut(UNCUT)
+        self.threads = self.cores > 1 and self.partition_bytes is None and _ONE_BLOCK * _weight(found) < self.room
+        return found
+
+    def even_first(self, whole: Cut) -> bool:
+        promising = speedup(self.cores) > _CUT_VECTORS * (shared_speedup(self.cores) if self.threads else 1)
+        return promising and _weight(whole) > _LARGE and _parts(_weight(whole), self.cores, self.partition_bytes) > 1
+
+    def priced(self, found: Cut) -> Cut:
         return found._replace(price=found.price or price(found.catalog))
 
-    def cost(found: Cut, on: int = cores) -> float:
-        return found.price.on(on, threads) if found.price else math.inf
+    def cost(self, found: Cut) -> float:
+        return found.price.on(self.cores, self.threads) if found.price else math.inf
 
-    heed("finding blocks")
-    if (model.lower > model.upper).any() or (model.row_lower > model.row_upper).any():
-        return Detection([cut(UNCUT)], sys.maxsize, partition_bytes, {})
-    natural = cut(blocks) if (blocks := natural_blocks(model)).size else None
-    if model.A.nnz < _FEW_ENTRIES or (natural is None and cores == 1):
-        return Detection([natural or cut(UNCUT)], cores, partition_bytes, {})
+    def linking(self, found: Cut) -> float:
+        if found.catalog not in self._linking:
+            self._linking[found.catalog] = coupling_cost(found.catalog, self.cores)
+        return self._linking[found.catalog]
 
-    @functools.cache
-    def linking(catalog: Catalog) -> float:
-        return coupling_cost(catalog, cores)
+    def is_small(self, linking: float) -> bool:
+        return linking < _SMALL_SHARE * vector_cost(sum(self.model.A.shape), self.model.A.nnz)
 
-    def counted_first(found: Cut) -> Cut:
+    def counted_first(self, found: Cut) -> Cut:
         """The likelier winner is counted first, and often shows that one block cannot win."""
-        likely = linking(found.catalog) < _SMALL_SHARE * vector_cost(sum(model.A.shape), model.A.nnz)
-        return priced(found) if likely else found
+        return self.priced(found) if self.is_small(self.linking(found)) else found
 
-    def wins(found: Cut) -> bool:
-        return found.price is not None and cost(found) - _COUNTING * model.A.nnz < _NEAR_ENOUGH * found.price.uncut
+    def wins(self, found: Cut) -> bool:
+        if found.price is None:
+            return False
+        return found.price.on(self.cores) - _COUNTING * self.model.A.nnz < _NEAR_ENOUGH * found.price.uncut
 
-    def chosen(cuts: list[Cut]) -> Detection:
-        best = min(cuts, key=cost)
-        fewer = 0 < best.structure.size <= blocks.size
-        tolerable = dense_coupling_cost(blocks.size) < _TOLERATED * cost(best, 1) and not fewer
+    def only(self, found: Cut) -> Detection:
+        return Detection([found], self.cores, self.partition_bytes, {})
+
+    def chosen(self, natural: Cut | None, cuts: list[Cut]) -> Detection:
+        best = min(cuts, key=self.cost)
+        assert best.price is not None
+        links = natural.structure.size if natural else 0
+        tolerable = dense_coupling_cost(links) < _TOLERATED * best.price.on(1) and not 0 < best.structure.size <= links
         cuts = [natural, best] if natural and tolerable else [best]
-        return Detection(cuts, cores, partition_bytes, {}, threads and best.structure.size == 0)
+        return Detection(cuts, self.cores, self.partition_bytes, {}, self.threads and best.structure.size == 0)
 
-    if natural and wins(natural := counted_first(natural)):
-        return Detection([natural], cores, partition_bytes, {})
-    whole, even = cut(UNCUT), functools.cache(lambda parts: counted_first(cut(partition(model, parts))))
-    weight = sum(entry.summary.weight for entry in whole.catalog.entries)
-    parts, spent = _parts(weight, cores, partition_bytes), 0.0
-    # A partition size asks for partitions, and one block cannot spill.
-    threads = cores > 1 and partition_bytes is None and _ONE_BLOCK * weight < room
-    promising = speedup(cores) > _CUT_VECTORS * (shared_speedup(cores) if threads else 1)
-    if promising and parts > 1 and weight > _LARGE and wins(even(parts)):
-        return chosen([natural, even(parts)] if natural else [even(parts)])
-    cuts = [whole := priced(whole)]
-    if (
-        natural
-        and whole.price
-        and linking(natural.catalog) + _at_best(natural.catalog, whole.price, cores) < cost(whole)
-    ):
-        cuts.insert(0, natural := priced(natural))
-    while parts > 1 and whole.price:
-        spent += PARTITIONING * model.A.nnz
-        work = _CUT_VECTORS * whole.price.uncut + _CUT_FACTOR * (whole.price.parallel - whole.price.uncut)
-        if spent + scheduling_cost(parts) + work / speedup(min(cores, parts)) > min(map(cost, cuts)):
-            break
-        if linking(even(parts).catalog) < min(map(cost, cuts)):
-            cuts.append(priced(even(parts)))
-            break
-        parts //= 2
-    return chosen(cuts)
+
+def _weight(found: Cut) -> float:
+    return sum(entry.summary.weight for entry in found.catalog.entries)
 
 
 def _at_best(cut: Catalog, whole: Price, cores: int) -> float:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from daskdecomp.model.cones import without_cone_rows
 from daskdecomp.model.partition import Partition, Point, as_array, as_positions, compressed
 from daskdecomp.runtime.interpreting import sparingly
+from daskdecomp.runtime.threads import in_shares, side_by_side
 from daskdecomp.runtime.watch import heed
 from daskdecomp.structure.presolve import aggregation, ledger, reductions, search
 from daskdecomp.structure.presolve.ledger import REASONS, Ledger, Solution
@@ -21,6 +22,7 @@ _SWEEPS = 200
 _WORTH_ANOTHER_SEARCH = 0.05
 # Equations are searched again only if this share of all lines went in the last search.
 _WORTH_AGGREGATING = 0.001
+_STRETCH = 16384
 
 OFF, WITHOUT_AGGREGATION, FULL = range(3)
 """Levels. A checkpoint holds the presolved iterate, so a level's result must never change."""
@@ -95,10 +97,6 @@ def _as_bytes(records: np.ndarray) -> np.ndarray:
 
 def _ledger(part: Partition, n_coupling: int | None, level: int) -> Ledger:
     n, size, E = part.n, part.n + part.p, part.E
-    lines = np.zeros(size, ledger.LINE)
-    lines["head"], lines["dirty"], lines["cost"][:n] = -1, ledger.LOOK, part.c
-    lines["lower"][:n], lines["lower"][n:] = part.lower, part.row_lower
-    lines["upper"][:n], lines["upper"][n:] = part.upper, part.row_upper
     state = np.zeros(size, np.uint8)
     state[:n] = np.diff(part.A.indptr) > 0 if sp.issparse(part.A) else part.A.size > 0
     if part.Q is not None:
@@ -109,10 +107,13 @@ def _ledger(part: Partition, n_coupling: int | None, level: int) -> Ledger:
         state[: n + n_coupling] = ledger.HELD
     for placed in part.terms:
         state[placed.columns] = ledger.PINNED
+    if part.cones is not None:
+        state[n + part.cones.rows] = ledger.PINNED
+    lines = np.zeros(size, ledger.LINE)
+    _fill(lines[:n], state=state[:n], lower=part.lower, upper=part.upper, cost=part.c)
+    _fill(lines[n:], state=state[n:], lower=part.row_lower, upper=part.row_upper)
     if part.cones is not None:  # as equations, its rows keep their variables from moving either way
-        rows = n + part.cones.rows
-        state[rows], lines["upper"][rows] = ledger.PINNED, lines["lower"][rows]
-    lines["state"] = state
+        lines["upper"][n + part.cones.rows] = part.row_lower[part.cones.rows]
     # An entry is saved at most twice as it goes. The rest is for substitutions, which stop when it is used up.
     entries = np.empty(E.nnz + E.nnz // 2 + aggregation.PRODUCTS, ledger.ENTRY)
     spare = 2 * E.nnz + size + (E.nnz + 2 * aggregation.PRODUCTS) * (level >= FULL)
@@ -123,32 +124,53 @@ def _ledger(part: Partition, n_coupling: int | None, level: int) -> Ledger:
     return m
 
 
+def _fill(lines: np.ndarray, **fields: np.ndarray) -> None:
+    """A field at a time, so in stretches that stay in the cache."""
+
+    def share(start: int, stop: int) -> None:
+        for first in range(start, stop, _STRETCH):
+            own = lines[span := slice(first, min(first + _STRETCH, stop))]
+            own["head"], own["dirty"] = -1, ledger.LOOK
+            for name, values in fields.items():
+                own[name] = values[span]
+
+    in_shares(share, 0, lines.size, 6 * lines.size)
+
+
 def _what_is_left(part: Partition, m: Ledger, undo: Undo) -> Partition:
     columns, rows, (n, p) = undo.columns, undo.rows, (undo.columns.size, undo.rows.size)
     place = np.empty(part.n, np.int32)
     place[columns] = np.arange(n)
-    alive = np.flatnonzero(m.entries["value"][: m.tally[0]["entries"]])
-    if undo.reasons[ledger.GIVEN]:
-        alive = alive[np.argsort(m.entries["row"][alive], kind="stable")]
-    starts = np.r_[0, np.cumsum(m.lines["count"][part.n :][rows])]
-    E = compressed(sp.csr_array, m.entries["value"][alive], place[m.entries["column"][alive]], starts, (p, n))
-    E.sort_indices()
+
+    def matrix() -> sp.csr_array:
+        alive = np.flatnonzero(m.entries["value"][: m.tally[0]["entries"]])
+        if undo.reasons[ledger.GIVEN]:
+            alive = alive[np.argsort(m.entries["row"][alive], kind="stable")]
+        starts = np.r_[0, np.cumsum(m.lines["count"][part.n :][rows])]
+        E = compressed(sp.csr_array, m.entries["value"][alive], place[m.entries["column"][alive]], starts, (p, n))
+        E.sort_indices()
+        return E
+
+    def vectors() -> list[np.ndarray]:
+        lower, upper, cost = m.lines["lower"], m.lines["upper"], m.lines["cost"]
+        return [cost[columns], lower[columns], upper[columns], lower[part.n :][rows], upper[part.n :][rows]]
+
+    E, (c, lower, upper, row_lower, row_upper) = side_by_side((matrix, vectors), m.lines.size + part.E.nnz)
 
     def thinned(matrix: Any, kept: np.ndarray, shape: tuple[int, int], renumber: bool = False) -> Any:
         """Only lines without entries here have gone."""
         indices = place[matrix.indices] if renumber else matrix.indices
         return compressed(type(matrix), matrix.data, indices, np.r_[matrix.indptr[kept], matrix.nnz], shape)
 
-    A, lower, upper = part.A, m.lines["lower"], m.lines["upper"]
-    cones = part.cones and part.cones.within(rows)
+    A, cones = part.A, part.cones and part.cones.within(rows)
     return replace(
         part,
-        c=m.lines["cost"][columns],
-        lower=lower[columns],
-        upper=upper[columns],
+        c=c,
+        lower=lower,
+        upper=upper,
         E=E,
-        row_lower=lower[part.n :][rows],
-        row_upper=without_cone_rows(cones, upper[part.n :][rows], np.inf),
+        row_lower=row_lower,
+        row_upper=without_cone_rows(cones, row_upper, np.inf),
         A=thinned(A, columns, (A.shape[0], n)) if sp.issparse(A) else A[:, :n],
         columns=as_positions(as_array(part.columns)[columns]),
         rows=as_positions(as_array(part.rows)[rows]),
