@@ -13,6 +13,7 @@ from out_of_core import peak_bytes
 import daskdecomp as ddc
 from daskdecomp.model.flat import Structure
 from daskdecomp.model.matrices import checked_model
+from daskdecomp.structure.detection import Detection
 
 
 class Timed(NamedTuple):
@@ -88,7 +89,10 @@ def _minimising(model):
 def daskdecomp(model, tol, one_block=False, **options):
     """`from_matrices` has no argument for the objective's constant, which counts in the stopping test of a file."""
     structure = Structure(np.zeros(0, int), np.zeros(0, int)) if one_block else None
-    result = ddc.solve(ddc.Problem._from_flat(checked_model(model), structure, None, False, None), tol=tol, **options)
+    problem = ddc.Problem._from_flat(checked_model(model), structure, None, False, None)
+    if one_block:  # or the solve may cut it, as it does a large declared block
+        problem._detection = Detection((), 1, None, {})
+    result = ddc.solve(problem, tol=tol, **options)
     result.x.compute()
     return result.status, result.objective
 
