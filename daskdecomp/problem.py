@@ -318,8 +318,7 @@ class Problem:
             if declared is not None:
                 return assembly.from_flat(model, declared, packer)
             if store is None:
-                room = default_limit() if active_client(None) is None else 0
-                found.append(detect(model, local_threads(), packer.partition_bytes, room))
+                found.append(detect(model, local_threads(), packer.partition_bytes, _room_for_threads()))
                 return found[0].cuts[0].catalog
             detection = detect(model, NOMINAL_CORES, packer.partition_bytes)
             found.append(detection._replace(cuts=()))
@@ -328,6 +327,14 @@ class Problem:
         problem = cls._build(build, store, overwrite, partition_size)
         problem._detection = found[0] if found else None
         return problem
+
+
+def _room_for_threads() -> float:
+    """0 if a solve would go to a cluster. Whether its client is fit for that is for the solve to say."""
+    try:
+        return default_limit() if active_client(None) is None else 0
+    except InputError:
+        return 0
 
 
 def _lazy_matrix(model: FlatModel, coupling_rows: Any) -> Callable[[Packer], Catalog]:

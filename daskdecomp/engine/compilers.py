@@ -24,7 +24,7 @@ from daskdecomp.runtime.kernel_cache import cached_signatures
 from daskdecomp.runtime.threads import local_threads
 
 # What nearly every solve needs, by the start of its name. Those that it needs last come first, so that the solve and
-# the other processes meet in the middle. Presolve ends the list, because a tiny model does without its kernels.
+# the other processes meet in the middle. The list ends with those that a tiny model does without.
 _USUAL = (
     "kernels.steps.",
     "kernels.barrier.",
@@ -38,6 +38,7 @@ _USUAL = (
     "linalg.symbolic.",
     "linalg.ordering.",
     "structure.presolve.",
+    "linalg.substitution._take_jobs",
 )
 # Each process spends over a second on its imports, and the largest kernel takes a fifth of the whole.
 _MOST_PROCESSES = 4

@@ -186,7 +186,7 @@ class Engine:
         return int(self._runtime + client + tasks * (self._largest + task_bytes))
 
     def _regroup(self, purpose: str) -> None:
-        needs, tasks = self._needed(), min(local_threads(), len(self._indices))
+        needs, tasks = self._needed(), min(threads := local_threads(), len(self._indices))
         while tasks > 1 and self.predicted_bytes(*needs, tasks) > self._limit:
             tasks -= 1
         if self._strict and not self.fits(*needs):
@@ -195,7 +195,8 @@ class Engine:
             raise error
         self.groups = self._deal(self._indices, tasks)
         loads = [sum(self.catalog.entries[index].summary.weight for index in group) for group in self.groups]
-        self._threads = [max(round(local_threads() * load / max(sum(loads), 1)), 1) for load in loads]
+        share = threads / max(sum(loads), 1)
+        self._threads = [max(round(share * load), 1) for load in loads]
         working = self._reserved(*needs, tasks) - self._runtime + sum(self._aside.values())
         self._budget = Budget(self._limit, working, self._runtime, self.scratch)
 
@@ -259,7 +260,7 @@ class Engine:
         assert self._workspace is not None
         leaves: list[Leaf] = []
         for errand in errands:
-            run = limited_to(self._threads[errand.group])(self._workspace.run)
+            run = limited_to(self._threads[errand.group] if len(errands) > 1 else local_threads())(self._workspace.run)
             leaves.append(watched(functools.partial(run, errand.indices, work, self._budget, errand.given)))
         return leaves
 

@@ -94,20 +94,28 @@ class Regularisation(NamedTuple):
 
 
 def lay_out(part: Partition, scales: Scales) -> Layout:
-    lower, upper = np.r_[part.lower, part.row_lower], np.r_[part.upper, part.row_upper]
+    lower, upper = np.concatenate([part.lower, part.row_lower]), np.concatenate([part.upper, part.row_upper])
     moving = lower < upper
     below, above = np.flatnonzero(moving & (lower > -np.inf)), np.flatnonzero(moving & (upper < np.inf))
-    scale = np.r_[scales.columns, 1 / scales.rows].astype(np.float32)
+    scale = np.concatenate([scales.columns, 1 / scales.rows]).astype(np.float32)
     scale[~moving] *= -1
     curvature = np.zeros(0) if part.Q is None else part.Q.diagonal()
-    owner, sign = np.r_[below, above], np.repeat([1, -1], [below.size, above.size])
-    first = np.flatnonzero((np.diff(owner, prepend=-2) != 1) | (np.diff(sign, prepend=0) != 0) | (owner % STRETCH == 0))
-    runs = np.c_[first, owner[first], np.diff(first, append=owner.size), sign[first]].astype(np.int32)
-    runs = np.ascontiguousarray(runs[np.argsort(runs[:, 1] // STRETCH, kind="stable")])
-    stretches = np.searchsorted(runs[:, 1] // STRETCH, np.arange(-(-scale.size // STRETCH) + 1))
-    before = np.r_[0, np.cumsum(runs[:, 2])][stretches]
     longest = float(np.diff(part.E.indptr).max(initial=1))
-    return Layout(runs, stretches, before, np.r_[lower[below], upper[above]], scale, curvature, 1.0, longest)
+    bound = np.concatenate([lower[below], upper[above]])
+    return Layout(*_runs(below, above, scale.size), bound, scale, curvature, 1.0, longest)
+
+
+def _runs(below: np.ndarray, above: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first three fields of a `Layout`, from the entries with lower bounds and those with upper ones."""
+    owner, begins = np.concatenate([below, above]), np.ones(below.size + above.size + 1, bool)
+    begins[1:-1] = (owner[1:] != owner[:-1] + 1) | (owner[1:] % STRETCH == 0)
+    begins[below.size] = True
+    ends = np.flatnonzero(begins)
+    first, stretch = ends[:-1], owner[ends[:-1]] // STRETCH
+    runs = np.array([first, owner[first], ends[1:] - first, np.where(first < below.size, 1, -1)], np.int32).T
+    runs = np.ascontiguousarray(runs[order := np.argsort(stretch, kind="stable")])
+    stretches = np.searchsorted(stretch[order], np.arange(-(-size // STRETCH) + 1))
+    return runs, stretches, np.concatenate([[0], np.cumsum(runs[:, 2])])[stretches]
 
 
 def in_stretches(layout: Layout, entries: float, function: Callable[..., Any], *args: Any) -> list[Any]:

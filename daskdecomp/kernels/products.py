@@ -46,8 +46,10 @@ def _apply(matrix: Any, x: np.ndarray, out: np.ndarray | None, transposed: bool)
         out += np.dot(x, matrix) if transposed else np.dot(matrix, x)  # `@` can keep the GIL
     elif matrix.data.size and (matrix.format == "csr") == transposed:
         _scatter(matrix.indptr, matrix.indices, matrix.data, x, out)
-    elif matrix.data.size:
+    elif share_count(matrix.data.size) > 1:
         in_shares(functools.partial(_gather_lines, matrix, x, out), 0, out.size, matrix.data.size)
+    elif matrix.data.size:
+        _gather(matrix.indptr, matrix.indices, matrix.data, x, out)
     return out
 
 

@@ -197,7 +197,7 @@ class _Search:
         links = natural.structure.size if natural else 0
         tolerable = dense_coupling_cost(links) < _TOLERATED * best.price.on(1) and not 0 < best.structure.size <= links
         cuts = [natural, best] if natural and tolerable else [best]
-        return Detection(cuts, self.cores, self.partition_bytes, {}, self.threads and best.structure.size == 0)
+        return Detection(cuts, self.cores, self.partition_bytes, {}, self.threads and best.price.shared > 0)
 
 
 def _weight(found: Cut) -> float:

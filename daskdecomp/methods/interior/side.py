@@ -1,5 +1,6 @@
 """One side of the Newton system, a partition or the root, and the work that both do alike."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,8 +114,9 @@ class Side:
             if matrix is not None:
                 diagonal += matrix.diagonal()
                 matrix = matrix if data.Q is None else matrix + data.Q
-        columns = slice(0) if exact_in_x and matrix is None else self._unsure[0]
-        weight = 1 / (unit + np.abs(slope.size[columns]) + found.pull[1, columns])
+        weight = NO_AIMS
+        if matrix is not None or not exact_in_x:
+            weight = 1 / (unit + np.abs(slope.size[columns := self._unsure[0]]) + found.pull[1, columns])
         self.slots["curvature"] = Curvature(diagonal if data.terms else NO_AIMS, matrix, weight)
         lin, row_diagonal = barrier.linearise(
             self.layout, it, self.slots["origin"], slope.gradient, diagonal, found, reg
@@ -226,22 +228,22 @@ class Side:
 
     def residual(self, step: Direction, r: np.ndarray, activity: np.ndarray, softness: float) -> Residual:
         """What `step` leaves of the equations. `r`, over `inexact`, includes the other sides' shares. Adds its size."""
-
-        def left_in_x() -> tuple:
-            left = np.negative(found := self._over_x(step, r), out=found)
-            return left, *barrier.residual_size(
-                left, self.slots["curvature"].column_weight, self.iterate.x[self.inexact]
-            )
-
-        def left_in_rows() -> tuple:
-            found = self._over_rows(step, activity, softness)
-            left = np.subtract(self.linearisation.infeasibility, found, out=found)
-            return left, *barrier.residual_size(left, self.linearisation.row_weight, self.iterate.y)
-
-        x, rows = side_by_side((left_in_x, left_in_rows), self.data.E.nnz * (r.size == self.data.n))
+        jobs = partial(self._left_in_x, step, r), partial(self._left_in_rows, step, activity, softness)
+        x, rows = side_by_side(jobs, self.data.E.nnz) if r.size == self.data.n else (jobs[0](), jobs[1]())
         self.totals.max("error", max(rows[1], x[1]))
         self.totals.add("gap error", rows[2] + x[2])
         return Residual(x[0], rows[0])
+
+    def _left_in_x(self, step: Direction, r: np.ndarray) -> tuple:
+        if r.size == 0:
+            return NO_AIMS, 0.0, 0.0
+        left = np.negative(found := self._over_x(step, r), out=found)
+        return left, *barrier.residual_size(left, self.slots["curvature"].column_weight, self.iterate.x[self.inexact])
+
+    def _left_in_rows(self, step: Direction, activity: np.ndarray, softness: float) -> tuple:
+        lin, found = self.linearisation, self._over_rows(step, activity, softness)
+        left = np.subtract(lin.infeasibility, found, out=found)
+        return left, *barrier.residual_size(left, lin.row_weight, self.iterate.y)
 
     def recentre(self, aim: Aim, lengths: Lengths) -> np.ndarray:
         step, aims = self.slots["step"], self.slots["aims"]
