@@ -1,5 +1,6 @@
 """Solves with a supernodal factor, on one thread or as jobs for several."""
 
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -29,7 +30,8 @@ def solve(
     """
     system = entries, kept, L, d, x, y, np.empty(plan.order.size + plan.border_size)
     if plan.branches.order.size and (threads := available_threads()) > 1:
-        _together(plan, system, threads)
+        busy = math.ceil(1 / (1 - plan.branches.shared))  # any more would only wait for the longest chain of jobs
+        _together(plan, system, min(threads, busy))
     else:
         _alone(plan, system, _UP | _DOWN)
 

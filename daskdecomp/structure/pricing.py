@@ -36,6 +36,8 @@ _DENSE_ENTRY, _SPARSE_ENTRY, _CG_ENTRY = 200.0, 2000.0, 6e5
 _SCALING = 0.7
 # The part of one block's vector work that threads share, where they share its solves.
 _SHARED_VECTORS = 0.85
+# Waking a thread for each of its shares of an iteration.
+_WAKING = 4e7
 
 
 class Price(NamedTuple):
@@ -50,8 +52,8 @@ class Price(NamedTuple):
 
     def on(self, cores: int, threads: bool = False) -> float:
         """With `threads`, the cores are those of one process."""
-        longest = self.longest - threads * self.shared * (1 - 1 / speedup(cores))
-        return self.serial + max(longest, self.parallel / speedup(cores))
+        saved = max(self.shared * (1 - 1 / speedup(cores)) - _WAKING * (cores - 1), 0.0) if threads else 0.0
+        return self.serial + max(self.longest - saved, self.parallel / speedup(cores))
 
 
 def speedup(cores: int) -> float:
