@@ -19,7 +19,7 @@ from daskdecomp.model.catalog import Catalog, InMemory
 from daskdecomp.model.flat import UNCUT, FlatModel, Structure
 from daskdecomp.runtime.threads import in_turns, share_count
 from daskdecomp.runtime.watch import heed, unless
-from daskdecomp.structure.partitioning import PARTITIONING, partition
+from daskdecomp.structure.partitioning import PARTITIONING, is_thin_chain, partition
 from daskdecomp.structure.pricing import (
     Price,
     coupling_cost,
@@ -162,8 +162,14 @@ class _Search:
         return found
 
     def even_first(self, whole: Cut) -> bool:
-        promising = speedup(self.cores) > _CUT_VECTORS * (shared_speedup(self.cores) if self.threads else 1)
-        return promising and _weight(whole) > _LARGE and _parts(_weight(whole), self.cores, self.partition_bytes) > 1
+        """Few threads gain about as much on one block as on its parts, unless it is a chain."""
+        if self.cores == 1 or _weight(whole) <= _LARGE or _parts(_weight(whole), self.cores, self.partition_bytes) < 2:
+            return False
+        return not self.threads or speedup(self.cores) > _CUT_VECTORS * shared_speedup(self.cores) or self.is_chain
+
+    @functools.cached_property
+    def is_chain(self) -> bool:
+        return is_thin_chain(self.model.A)
 
     def priced(self, found: Cut) -> Cut:
         return found._replace(price=found.price or price(found.catalog))

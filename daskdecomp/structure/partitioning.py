@@ -5,6 +5,7 @@ cover all entries between parts then link them.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,10 +19,37 @@ from daskdecomp.runtime.watch import heed
 PARTITIONING = 250.0
 # A line is dense if it has this many entries, and this many times the mean.
 _DENSE, _ABOVE_MEAN = 100, 10
+# A search along a thin chain makes this many steps, and meets no more new columns than this in any of them.
+_STEPS, _NARROW, _SEARCHES = 100, 64, 3
 
 
 def partition(model: FlatModel, parts: int) -> Structure:
     return links_between(model.A, components(model.A.shape[1], symmetric=model.Q)[1], (), parts)
+
+
+def is_thin_chain(A: sp.csr_array) -> bool:
+    """Whether the model, without its dense lines, goes on and on with few columns abreast, as a small system over time.
+
+    Minimum degree follows such a chain from its ends, which leaves threads little to share.
+    """
+    by_row = sp.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
+    by_column = by_row.tocsc()
+    dense_row, dense_column = (dense_from(A.nnz / size) for size in A.shape)
+
+    def crossing(matrix: Any, lines: set[int], dense: float) -> set[int]:
+        spans = (matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]] for line in lines)
+        return {other for span in spans if span.size <= dense for other in span.tolist()}
+
+    def goes_on(front: set[int]) -> bool:
+        seen = set(front)
+        for _ in range(_STEPS):
+            front = crossing(by_row, crossing(by_column, front, dense_column), dense_row) - seen
+            if not 0 < len(front) <= _NARROW:
+                return False
+            seen |= front
+        return True
+
+    return any(goes_on({A.shape[1] * (2 * k + 1) // (2 * _SEARCHES)}) for k in range(_SEARCHES))
 
 
 def links_between(rows: sp.csr_array, tied: np.ndarray, pinned: Iterable[np.ndarray], parts: int) -> Structure:

@@ -22,6 +22,7 @@ from daskdecomp.model.partition import compact
 from daskdecomp.run.arrangement import Arranger
 from daskdecomp.runtime import threads, watch
 from daskdecomp.structure import detection
+from daskdecomp.structure.partitioning import is_thin_chain
 
 
 @pytest.fixture
@@ -107,17 +108,33 @@ def test_an_energy_system_in_one_block_matches_highs(eager):
 
 def test_one_block_is_cut_after_all_for_a_cluster_or_a_memory_limit():
     with dask.config.set(num_workers=2):
-        problem = problem_of(energy(40_000))
+        problem = problem_of(energy(20_000))
         arranger = Arranger(problem._catalog, problem._detection)
         local, remote, limited = (arranger.for_cores(2, *where) for where in ((False, 1e12), (False, 0), (True, 1e12)))
     assert [len(catalog.entries) > 1 for catalog in (local, remote, limited)] == [False, True, True]
 
 
 def test_a_model_that_would_crowd_the_memory_is_cut():
-    model = energy(40_000)
+    model = energy(20_000)
     with dask.config.set(num_workers=2):
         roomy, tight = (detection.detect(model, 2, room=room).fastest(2).structure.size for room in (1e12, 1e8))
     assert roomy == 0 < tight
+
+
+def test_a_long_thin_chain_is_cut_without_counting_it_whole(monkeypatch):
+    counted, price = [], detection.price
+    monkeypatch.setattr(detection, "price", lambda catalog: counted.append(len(catalog.entries)) or price(catalog))
+    with dask.config.set(num_workers=2):
+        detection.detect(energy(60_000), 2, room=1e12)
+    assert counted and min(counted) > 1
+
+
+@pytest.mark.parametrize(("length", "width", "thin"), [(2000, 3, True), (300, 150, False), (20, 3, False)])
+def test_a_strip_is_a_thin_chain_if_it_is_long_and_narrow(length, width, thin):
+    along, across = (sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1) for n in (length, width))
+    rows = [sp.kron(along, sp.eye_array(width)), sp.kron(sp.eye_array(length), across)]
+    total = [np.ones((1, length * width))] if length * width > 100 else []
+    assert is_thin_chain(sp.vstack(rows + total, format="csr")) == thin
 
 
 @pytest.mark.parametrize(("sizes", "expected"), [((90_000, 500), [1, 4]), ((40_000, 40_000), [2, 2])])
