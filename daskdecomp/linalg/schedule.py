@@ -1,4 +1,4 @@
-"""Sharing one factor's work among threads: by subtrees, and above those by panels."""
+"""Dividing one factor and its solves into jobs for threads: by subtrees, and above those by panels."""
 
 from typing import NamedTuple
 
@@ -118,13 +118,10 @@ def with_top_jobs(found: Schedule, above: np.ndarray, costs: np.ndarray) -> Sche
     if found.top.size == 0:
         return found
     own = costs * found.top
-    jobs, shared = (
-        _jobs(own, np.flatnonzero(found.top), _SMALLEST_JOB),
-        1 - own[own < _SMALLEST_JOB].sum() / costs.sum(),
-    )
-    return found._replace(
-        top_jobs=jobs, top_order=np.argsort(-_urgency(above, own, jobs), kind="stable"), shared=float(shared)
-    )
+    jobs = _jobs(own, np.flatnonzero(found.top), _SMALLEST_JOB)
+    order = np.argsort(-_urgency(above, own, jobs), kind="stable")
+    waiting = float(own[own < _SMALLEST_JOB].sum() / costs.sum())
+    return found._replace(top_jobs=jobs, top_order=order, shared=1 - waiting)
 
 
 def branches(shape: Shape, costs: np.ndarray, threads: int) -> Branches:

@@ -104,7 +104,7 @@ class _Team:
     """Threads take the subtrees' jobs, and then the top's.
 
     A panel of the top takes the updates that are ready while the panel before it is still being factorised. They
-    come in a fixed order, so the factor is the same on any number of threads.
+    come in a fixed order, so the factor does not depend on which thread does what.
     """
 
     def __init__(self, plan: Symbolic, system: tuple) -> None:
@@ -249,18 +249,18 @@ def _add_fronts(fronts: Fronts, values: np.ndarray, target: tuple, start: int, k
     """Add the jobs' updates to k columns. A job's subtrees may reach pairs of nodes that the factor does not join."""
     front, ld, slot, sizes = target
     for job in range(fronts.reach_start.size - 1):
-        nodes, count = (
-            at(fronts.reached, fronts.reach_start[job]),
-            fronts.reach_start[job + 1] - fronts.reach_start[job],
-        )
-        sums, c = at(values, fronts.value_start[job]), 0
+        nodes, sums = at(fronts.reached, fronts.reach_start[job]), at(values, fronts.value_start[job])
+        count = fronts.reach_start[job + 1] - fronts.reach_start[job]
+        c, beyond = np.int64(0), count
+        while c < beyond:  # find the first of the k columns by halving
+            middle = (c + beyond) // 2
+            c, beyond = (middle + 1, beyond) if nodes[middle] < start else (c, middle)
         while c < count and nodes[c] < start + k:
-            if nodes[c] >= start:
-                column, own = at(front, (nodes[c] - start) * ld), at(sums, c * count)
-                sizes[nodes[c] - start] += sums[count * count + c]
-                for i in range(c, count):
-                    if own[i] != 0:
-                        column[slot[nodes[i]]] += sign * own[i]
+            column, own = at(front, (nodes[c] - start) * ld), at(sums, c * count)
+            sizes[nodes[c] - start] += sums[count * count + c]
+            for i in range(c, count):
+                if own[i] != 0:
+                    column[slot[nodes[i]]] += sign * own[i]
             c += 1
 
 

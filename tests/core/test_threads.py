@@ -40,7 +40,7 @@ def tied_pieces(seed, pieces):
     """Sparse pieces, some columns that run through all of them, and a Hessian that ties a few variables."""
     rng = np.random.default_rng(seed)
     E = sp.block_diag([sp.random_array((p, 2 * p), density=1.5 / p, rng=rng) for p in rng.integers(2, 30, pieces)])
-    E = sp.hstack([E, sp.random_array((E.shape[0], rng.integers(1, 6)), density=0.6, rng=rng)], format="csr")
+    E = sp.hstack([E, sp.random_array((E.shape[0], rng.integers(0, 6)), density=0.6, rng=rng)], format="csr")
     half = sp.random_array((E.shape[1],) * 2, density=rng.choice([0, 0.4]) / E.shape[1], rng=rng)
     return E, sp.csr_array(half @ half.T), rng
 
