@@ -45,7 +45,7 @@ def available_threads() -> int:
 
 
 class _Call:
-    """A function at work in a helper thread. Handing it to an executor would take four times as long."""
+    """A function at work in a helper thread. Handing it to an executor would take twice as long."""
 
     def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
         self._work: Any = functools.partial(contextvars.copy_context().run, function, item)
